@@ -1,0 +1,1 @@
+"""Data across lossy UDP, with no retransmission."""

@@ -1,0 +1,57 @@
+"""The `fecstream` command. Subcommands import the library only when they run, so help is quick."""
+
+import contextlib
+import logging
+import os
+import signal
+import sys
+from typing import NoReturn
+
+import click
+
+from fecstream.cli.output import LogLines, say
+from fecstream.errors import ArgumentError, FecError
+
+FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="fecstream", message="fecstream %(version)s")
+def fecstream() -> None:
+    """Get data across lossy UDP with no retransmission.
+
+    Start with `fecstream demo`. Any option also comes from the environment: --loss is
+    FECSTREAM_LOSS, --key-file is FECSTREAM_KEY_FILE.
+    """
+
+
+def main() -> NoReturn:
+    """Run the command, and turn each failure into one line and an exit status."""
+    logger = logging.getLogger("fecstream")
+    logger.addHandler(LogLines())
+    logger.setLevel(logging.INFO)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        sys.exit(fecstream(prog_name="fecstream", standalone_mode=False) or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(WRONG_USAGE)
+    except click.ClickException as error:
+        _fail(error.format_message(), error.exit_code)
+    except ArgumentError as error:
+        _fail(str(error), WRONG_USAGE)
+    except (FecError, OSError) as error:
+        _fail(str(error), FAILED)
+    except (click.Abort, KeyboardInterrupt):
+        say("interrupted")
+        sys.exit(INTERRUPTED)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    say(f"error: {message}")
+    try:
+        sys.stdout.flush()
+    except OSError:  # or Python would try again at exit, and print a traceback
+        with contextlib.suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(status)

@@ -1,0 +1,64 @@
+"""Option types, and the options that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+from click.core import ParameterSource
+
+from fecstream import values
+from fecstream.errors import ArgumentError
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+class Spelled(click.ParamType):  # type: ignore[type-arg]  # generic only in newer click
+    """An option read by one of the library's own parsers."""
+
+    def __init__(self, name: str, parse: Callable[[object], object]) -> None:
+        self.name = name
+        self._parse = parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value)
+        except ArgumentError as error:
+            self.fail(str(error), param, ctx)
+
+
+ADDRESS = Spelled("address", values.parse_address)
+SHARE = Spelled("share", values.parse_share)
+RATE = Spelled("rate", values.parse_rate)
+DURATION = Spelled("duration", values.parse_duration)
+SIZE = Spelled("bytes", values.parse_size)
+
+
+def option(flag: str, *names: str, **attributes: Any) -> Callable[[Command], Command]:
+    """A `click.option` that also reads `FECSTREAM_<FLAG>`."""
+    variable = "FECSTREAM_" + flag.removeprefix("--").replace("-", "_").upper()
+    return click.option(flag, *names, envvar=variable, show_default=True, **attributes)
+
+
+loss_option = option("--loss", type=SHARE, help="Packet loss to survive.  [default: 10%]")
+repair_option = option(
+    "--repair", type=SHARE, help="Repair packets per source packet, in place of --loss."
+)
+packet_size_option = option("--packet-size", type=SIZE, help="UDP payload.  [default: 1400]")
+interface_option = option("--interface", metavar="NAME|ADDRESS", help="Network interface to use.")
+ttl_option = option("--ttl", type=int, help="Hops that multicast may travel.  [default: 1]")
+key_file_option = option(
+    "--key-file", type=click.Path(path_type=Path), help="Key from `fecstream keygen`."
+)
+json_option = option("--json", "as_json", is_flag=True, help="Write events to standard output.")
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that the user set, so that the library's defaults hold for the rest."""
+    chosen = {name: value for name, value in options.items() if value is not None}
+    if "loss" in chosen and "repair" in chosen:
+        source = click.get_current_context().get_parameter_source
+        for typed, other in ("loss", "repair"), ("repair", "loss"):
+            if source(typed) is ParameterSource.COMMANDLINE is not source(other):
+                del chosen[other]  # the command line outranks the environment
+    return chosen

@@ -1,0 +1,60 @@
+"""Start-up and the event loop, for commands."""
+
+import asyncio
+import contextlib
+import signal
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
+
+from numba.core import event
+
+from fecstream.cli.output import say
+
+Result = TypeVar("Result")
+
+
+def run(coroutine: Coroutine[Any, Any, Result]) -> Result:
+    """Run a command's coroutine, on uvloop where it exists.
+
+    SIGINT and SIGTERM cancel it, so that it cleans up, and then raise `KeyboardInterrupt`.
+    """
+    with announce_compiling(), asyncio.Runner(loop_factory=_loop_factory()) as runner:
+        try:
+            return runner.run(_until_signalled(coroutine))
+        except asyncio.CancelledError:
+            raise KeyboardInterrupt from None
+
+
+def announce_compiling() -> contextlib.AbstractContextManager[object]:
+    """Explain the wait, once, if a kernel turns out not to be in the cache."""
+    listening: contextlib.AbstractContextManager[object]
+    listening = event.install_listener("numba:compile", _FirstCompile())
+    return listening
+
+
+class _FirstCompile(event.Listener):  # type: ignore[misc]
+    announced = False
+
+    def on_start(self, _: object) -> None:
+        if not _FirstCompile.announced:
+            _FirstCompile.announced = True
+            say("compiling kernels for this machine; later runs start at once")
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+async def _until_signalled(coroutine: Coroutine[Any, Any, Result]) -> Result:
+    task = asyncio.ensure_future(coroutine)
+    with contextlib.suppress(NotImplementedError):  # on Windows, the runner handles Ctrl-C
+        for number in signal.SIGINT, signal.SIGTERM:
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+    return await task
+
+
+def _loop_factory() -> Callable[[], asyncio.AbstractEventLoop]:
+    try:
+        import uvloop
+    except ImportError:
+        return asyncio.SelectorEventLoop
+    return uvloop.new_event_loop

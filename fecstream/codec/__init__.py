@@ -1,0 +1,1 @@
+"""Erasure codes: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Loss models and the proxy."""

@@ -1,0 +1,1 @@
+"""The wire format and the state machines. No sockets, no clock, no asyncio."""

@@ -1,0 +1,1 @@
+"""Sockets, pacing, and the asyncio sender and receiver."""
