@@ -1,0 +1,8 @@
+"""UDP sockets that move packets in batches, and know nothing of what is in them."""
+
+from fecstream.transport.udp.inbox import Inbox
+from fecstream.transport.udp.pacer import Pacer
+from fecstream.transport.udp.ring import Arrival
+from fecstream.transport.udp.sockets import UdpSocket, warm_up
+
+__all__ = ["Arrival", "Inbox", "Pacer", "UdpSocket", "warm_up"]
