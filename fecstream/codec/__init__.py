@@ -1,1 +1,8 @@
 """Erasure codes: arrays in, arrays out."""
+
+from fecstream.codec.code import Code, warm_up
+from fecstream.codec.decoder import Decoder
+from fecstream.codec.errors import WorkLimitError
+from fecstream.codec.matrix import pseudo_band_order
+
+__all__ = ["Code", "Decoder", "WorkLimitError", "pseudo_band_order", "warm_up"]

@@ -1,0 +1,107 @@
+"""`Code`: checks its arguments, and picks the construction that suits the block."""
+
+import functools
+import numbers
+from typing import get_args
+
+import numpy as np
+
+from fecstream.codec import gf256
+from fecstream.codec.arrays import Symbols
+from fecstream.codec.decoder import Decoder
+from fecstream.codec.errors import MAX_ID, check_integer, check_symbols
+from fecstream.codec.inactivation import InactivationSolver
+from fecstream.codec.ldpc import Ldpc
+from fecstream.codec.matrix import Ensemble, paper_shape, tuned_shape
+from fecstream.errors import ArgumentError
+
+MAX_K = 65536
+_MAX_COUNT = 2**31  # of symbols asked for at once, and of bytes in a symbol
+
+
+class Code:
+    """A systematic, rateless erasure code for one block of `k` source symbols.
+
+    Source symbols have ids `0 .. k - 1`, and symbol `i` of round `r` has id `k + r * repair + i`.
+    Both ends must build it from the same arguments.
+
+    Args:
+        repair: repair symbols in a round.
+        seed: selects the matrix, from 0 to 2**64 - 1.
+        degree: ones in each source column. Giving this, `band_constant` or an ensemble other than
+            "band" selects the paper's code as published, where they default to 5 and 3.
+        ensemble: "band", "unconstrained", "constant-band" or "protograph".
+        band_constant: shifts in the band ensemble go up to this times sqrt(z).
+    """
+
+    def __init__(
+        self,
+        k: int,
+        repair: int,
+        seed: int = 0,
+        *,
+        degree: int | None = None,
+        ensemble: Ensemble = "band",
+        band_constant: float | None = None,
+    ) -> None:
+        self._k = k = check_integer("k", k, 1, MAX_K)
+        self._repair = repair = check_integer("repair", repair, 0, _MAX_COUNT)
+        self._seed = check_integer("seed", seed, 0, 2**64 - 1)
+        if ensemble not in get_args(Ensemble):
+            raise ArgumentError(f"ensemble must be one of {get_args(Ensemble)}, not {ensemble!r}")
+        key = np.uint64(self._seed)
+        self._construction: Ldpc | gf256.Gf256
+        if degree is not None or band_constant is not None or ensemble != "band":
+            degree = check_integer("degree", 5 if degree is None else degree, 1, 32)
+            constant = 3 if band_constant is None else band_constant
+            if not (isinstance(constant, numbers.Real) and 0 <= constant <= 1000):
+                raise ArgumentError(f"band_constant must be from 0 to 1000, not {constant!r}")
+            self._construction = Ldpc(k, paper_shape(repair, degree, ensemble, constant), key)
+        elif gf256.suits(k, repair):
+            self._construction = gf256.Gf256(k, key)
+        else:
+            self._construction = Ldpc(k, tuned_shape(k, min(repair, k)), key)
+
+    @property
+    def k(self) -> int:
+        return self._k
+
+    @property
+    def repair(self) -> int:
+        return self._repair
+
+    @property
+    def seed(self) -> int:
+        return self._seed
+
+    def encode(self, source: Symbols, round: int = 0) -> Symbols:
+        """One round of repair symbols: uint8 (k, size) gives a new uint8 (repair, size)."""
+        last_round = (MAX_ID - self._k) // max(self._repair, 1) - 1
+        first = self._k + check_integer("round", round, 0, last_round) * self._repair
+        return self.encode_range(source, first, self._repair)
+
+    def encode_range(self, source: Symbols, first: int, count: int) -> Symbols:
+        """The repair symbols with ids `first .. first + count - 1`, as a new uint8 (count, size).
+
+        Each call makes a pass over the source, so ask for many symbols at once.
+        """
+        source = check_symbols("source", source, self._k)
+        count = check_integer("count", count, 0, _MAX_COUNT)
+        first = check_integer("first", first, self._k, MAX_ID - count + 1)
+        return self._construction.encode(source, first, count)
+
+    def decoder(self, symbol_size: int) -> Decoder:
+        """A decoder for one block of this code."""
+        symbol_size = check_integer("symbol_size", symbol_size, 1, _MAX_COUNT)
+        code = self._construction
+        solver = gf256.Gf256Solver if isinstance(code, gf256.Gf256) else InactivationSolver
+        return Decoder(self._k, code.columns, symbol_size, functools.partial(solver, code))
+
+
+def warm_up() -> None:
+    """Compile, or load from the cache, every kernel that a default `Code` uses."""
+    for k, arrived in (2, slice(2, None)), (300, slice(1, 450)), (300, slice(200, None)):
+        code = Code(k, k // 2)
+        source = np.zeros((k, 1), np.uint8)
+        symbols = np.concatenate((source, code.encode_range(source, k, k)))
+        code.decoder(1).add(np.arange(2 * k)[arrived], symbols[arrived])

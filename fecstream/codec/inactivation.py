@@ -1,0 +1,132 @@
+"""The default solver: maximum-likelihood decoding by peeling and inactivation.
+
+It works on bits until the block is known to be solvable, and moves payloads once. A solve that
+falls short is kept: each later symbol is one more equation for the dense core.
+"""
+
+from typing import Literal
+
+import numpy as np
+
+from fecstream.codec.arrays import Addresses, Ids, Indices, Sparse
+from fecstream.codec.dense import Core
+from fecstream.codec.ldpc import Ldpc
+from fecstream.codec.peeling import mark_needed, peel
+from fecstream.codec.symbols import Slab, sum_rows
+
+
+class InactivationSolver:
+    """Solves a block from the symbols `ids`, at least k, and from any that `extend` brings."""
+
+    def __init__(self, code: Ldpc, ids: Ids) -> None:
+        self._code = code
+        self._ids = ids
+        self._late_ids: list[Ids] = []
+        self._start(with_precode=bool(ids.max() >= code.columns))
+
+    @property
+    def solved(self) -> bool:
+        return self._core is None or self._core.rank == self._core.width
+
+    @property
+    def method(self) -> Literal["IT", "ML"]:
+        return "IT" if self._core is None else "ML"
+
+    def extend(self, ids: Ids) -> int:
+        """Take loose symbols in turn until the block is solved. Returns how many were taken."""
+        if not self._with_precode and ids.max() >= self._code.columns:
+            self._start(with_precode=True)
+            for earlier in self._late_ids:
+                self._absorb_loose(earlier)
+        self._late_ids.append(ids)
+        accepted = self._absorb_loose(ids)
+        return int(accepted[-1]) + 1 if self.solved else len(ids)
+
+    def recover(self, placed: Addresses, loose: Addresses, size: int) -> int:
+        """Fill in the missing source symbols. Returns the number of symbol operations."""
+        code, peeled = self._code, self._peeled
+        precode = Slab(code.first_loose - code.columns if self._with_precode else 0, size)
+        table = np.zeros(code.first_loose + len(loose), np.int64)
+        table[: code.columns] = placed
+        table[code.columns :][: len(precode.addresses)] = precode.addresses
+        table[code.first_loose :] = loose
+
+        rows, pivots = peeled.rows[: peeled.before_stall], peeled.pivots[: peeled.before_stall]
+        if self._core is None:
+            needed = np.zeros(len(table), np.bool_)
+            needed[: code.k] = True
+            mark_needed(*peeled.residual, rows, pivots, needed)
+            rows, pivots = rows[needed[pivots]], pivots[needed[pivots]]
+        operations = sum_rows(self._equations, rows, table, table[pivots], size)
+        if self._core is not None:
+            operations += self._recover_past_stall(self._core, table, size)
+        return operations
+
+    def _start(self, with_precode: bool) -> None:
+        code, ids = self._code, self._ids
+        self._with_precode = with_precode
+        self._equations = code.checks
+        self._next_slot = code.first_loose
+        if with_precode:
+            fountain = code.equations(ids[ids >= code.columns], code.first_loose)
+            self._equations = code.checks.above(code.precode).above(fountain)
+            self._next_slot += fountain.height
+            ids = ids[ids < code.columns]
+        unknown = np.zeros(self._next_slot, np.bool_)
+        unknown[: code.first_loose if with_precode else code.columns] = True
+        unknown[ids] = False
+        self._peeled = peeled = peel(self._equations, unknown, code.k, code.max_core)
+
+        self._core: Core | None = None
+        self._accepted: list[tuple[Sparse, Indices]] = []
+        if len(peeled.inactive):
+            self._core = Core(len(peeled.inactive))
+            self._express_in_inactive(self._core.row_size)
+            accepted = self._core.absorb(peeled.residual, peeled.spare_rows, self._bit_table)
+            self._accepted.append((self._equations, accepted))
+
+    def _express_in_inactive(self, row_size: int) -> None:
+        """Find which inactive unknowns each peeled one depends on, by decoding unit vectors."""
+        residual, rows, pivots, stall, inactive, _ = self._peeled
+        width = len(inactive)
+        self._bits = bits = Slab(width + len(pivots) - stall, row_size)
+        bits.rows[:width] = 0
+        column = np.arange(width)
+        bits.rows[column, column >> 3] = 1 << (column & 7)
+        self._bit_table = table = np.zeros(self._code.first_loose, np.int64)
+        table[inactive] = bits.addresses[:width]
+        table[pivots[stall:]] = bits.addresses[width:]
+        sum_rows(residual, rows[stall:], table, bits.addresses[width:], row_size)
+
+    def _absorb_loose(self, ids: Ids) -> Indices:
+        assert self._core is not None
+        equations = self._code.equations(ids, self._next_slot)
+        self._next_slot += len(ids)
+        accepted = self._core.absorb(equations, equations.every_row(), self._bit_table)
+        if len(accepted):
+            self._accepted.append((equations, accepted))
+        return accepted
+
+    def _recover_past_stall(self, core: Core, table: Addresses, size: int) -> int:
+        """Peel as if the inactive symbols were zero, solve for them, and peel again."""
+        residual, rows, pivots, stall, inactive, _ = self._peeled
+        rows, pivots = rows[stall:], pivots[stall:]
+        targets, inactive_targets = table[pivots], table[inactive]
+        scratch = Slab(len(rows) + core.width, size)
+        known_sums, core_sums = scratch.addresses[: len(rows)], scratch.addresses[len(rows) :]
+
+        # Both passes start from the sum of each row's known symbols, which is most of the work.
+        table[pivots] = table[inactive] = 0
+        operations = sum_rows(self._equations, rows, table, known_sums, size)
+        unknowns = np.zeros(len(table), np.int64)
+        table[pivots] = unknowns[pivots] = targets
+        operations += sum_rows(residual, rows, unknowns, targets, size, onto=known_sums)
+
+        done = 0
+        for equations, accepted in self._accepted:
+            operations += sum_rows(equations, accepted, table, core_sums[done:], size)
+            done += len(accepted)
+        operations += core.solve(core_sums, inactive_targets, size)
+
+        unknowns[inactive] = inactive_targets
+        return operations + sum_rows(residual, rows, unknowns, targets, size, onto=known_sums)
