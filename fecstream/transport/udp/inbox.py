@@ -32,6 +32,7 @@ class Inbox:
             target=self._drain, args=(socket, thread_bell), name="fecstream-inbox", daemon=True
         )
         self._thread.start()
+        socket._inboxes.callback(self.close)
 
     @property
     def backlog(self) -> int:

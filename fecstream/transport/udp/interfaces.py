@@ -50,7 +50,7 @@ def _list_interfaces() -> list[Interface]:
         Interface(
             adapter.nice_name,
             adapter.index or 0,
-            [ipaddress.ip_address(ip.ip if ip.is_IPv4 else ip.ip[0]) for ip in adapter.ips],
+            [ipaddress.ip_address(a.ip if isinstance(a.ip, str) else a.ip[0]) for a in adapter.ips],
         )
         for adapter in ifaddr.get_adapters(include_unconfigured=True)
     ]

@@ -63,7 +63,7 @@ def open_towards(
         local = (_LOOPBACK if ip.is_loopback else _ANY)[ip.version]
         if chosen:
             tied = options.tie_to_interface(sock, chosen)
-            if not tied or interface in map(str, chosen.addresses):
+            if not tied or interface in [str(own) for own in chosen.addresses]:
                 local = chosen.address(ip.version)
         if ip.is_multicast:
             options.aim_multicast(sock, chosen, ttl)

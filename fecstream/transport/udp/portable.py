@@ -88,6 +88,6 @@ class PortableDriver:
         with Selector() as selector:
             selector.register(self._socket, selectors.EVENT_READ)
             selector.register(bell, selectors.EVENT_READ)
-            while not ring.words[STOP] and self._socket.fileno() >= 0:
+            while not ring.words[STOP]:
                 self.receive(ring, bell)
                 selector.select()

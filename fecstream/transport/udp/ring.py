@@ -113,7 +113,8 @@ def commit(ring: Integers, tally: Integers, at: int, length: int, packet_length:
     size = _record_words(length)
     ring[_WRITE_AT] = at + size
     atomic_swap(ring, _WRITTEN, ring[_WRITTEN] + 8 * size)
-    return atomic_load(ring, _READER_WAITS) != 0 and atomic_swap(ring, _READER_WAITS, 0) != 0  # type: ignore[no-any-return]
+    waits: bool = atomic_swap(ring, _READER_WAITS, 0) != 0
+    return waits
 
 
 @kernel

@@ -53,6 +53,7 @@ class UdpSocket:
         self._fragment = fragment
         self._last_fault = -math.inf
         self._drops = _DropEstimate()
+        self._inboxes = contextlib.ExitStack()
 
     @classmethod
     def listen(
@@ -140,7 +141,8 @@ class UdpSocket:
         return ring.take(_RECEIVE_RING_BYTES)
 
     def close(self) -> None:
-        """Close the socket, after any `Inbox` on it. Its counters can still be read."""
+        """Close the socket, and any `Inbox` on it. Its counters can still be read."""
+        self._inboxes.close()  # or a thread would go on reading whatever next gets this descriptor
         self._drops.update(self._socket, *self._driver.tally.tolist())
         self._socket.close()
 

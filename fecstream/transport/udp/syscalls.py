@@ -3,7 +3,7 @@
 C structures are written as 64-bit words, in the layout of every little-endian 64-bit Linux.
 """
 
-from errno import EAGAIN, EBADF, EINTR, EINVAL, EIO, EMSGSIZE, ENOTSOCK
+from errno import EAGAIN, EINVAL, EIO, EMSGSIZE
 from typing import Any
 
 from numba import types
@@ -121,8 +121,8 @@ def _gather(
 @kernel
 def receive_datagrams(
     fd: int, ring: Integers, tally: Integers, most: int, most_bytes: int, bell: int
-) -> int:
-    """Move datagrams into the ring, up to a count and a size. Returns the errno that ended it.
+) -> bool:
+    """Move datagrams into the ring, up to a count and a size. True if the socket ran dry.
 
     If the ring's reader asked to be woken, a byte goes to the socket `bell`.
     """
@@ -141,13 +141,12 @@ def receive_datagrams(
         vector[_BASE] = address_of(ring, at + PAYLOAD)
         length = _recvmsg(fd, address_of(message, 0), 0)
         if length < 0:
-            error: int = _errno()[0]
-            return error
+            return True
         coalesced = message[_CONTROL_SIZE] and option[_OPTION_KIND] == UDP_GRO << 32 | SOL_UDP
         if commit(ring, tally, at, length, option[_OPTION_VALUE] & 0xFFFF if coalesced else length):
             _send(bell, address_of(vector, 0), 1, _MSG_NOSIGNAL)
         most, most_bytes = most - 1, most_bytes - length
-    return 0
+    return False
 
 
 @kernel
@@ -155,9 +154,6 @@ def drain(fd: int, ring: Integers, tally: Integers, most: int, most_bytes: int, 
     """Repeat `receive_datagrams` until the ring says to stop. Input on `bell` ends a sleep."""
     watched = stack_words(2)  # struct pollfd
     while not atomic_load(ring, STOP):
-        error = receive_datagrams(fd, ring, tally, most, most_bytes, bell)
-        if error == EBADF or error == ENOTSOCK:  # noqa: SIM109
-            return
-        if error and error != EINTR:
+        if receive_datagrams(fd, ring, tally, most, most_bytes, bell):
             watched[0], watched[1] = _POLLIN << 32 | fd, _POLLIN << 32 | bell
             _poll(address_of(watched, 0), 2, -1)

@@ -1,0 +1,89 @@
+"""A proxy that impairs any UDP traffic, in both directions."""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import dataclasses
+import threading
+from collections.abc import AsyncIterator
+from typing import Any
+
+from fecstream.emulation.config import ProxyConfig
+from fecstream.emulation.link import LinkStats
+from fecstream.emulation.relay import Relay
+from fecstream.transport.udp import warm_up
+from fecstream.values import Address, AddressLike, parse_address
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class ProxyStats:
+    """What a proxy has done to the packets that it was given."""
+
+    forward: LinkStats
+    """From senders to the target."""
+    backward: LinkStats
+    """Replies."""
+    own_drops: int
+    """Loss that nobody asked for: packets that the proxy had no room for, or could not send."""
+    flows: int
+    """Senders being served."""
+
+
+class Proxy:
+    """A running proxy, from `open_proxy`."""
+
+    def __init__(self, relay: Relay) -> None:
+        self._relay = relay
+
+    @property
+    def address(self) -> Address:
+        """Where it listens, as bound."""
+        return self._relay.address
+
+    @property
+    def stats(self) -> ProxyStats:
+        """A snapshot of the counts, which can also be read after the proxy has closed."""
+        relay = self._relay
+        forward, backward = relay.forward.stats, relay.backward.stats
+        return ProxyStats(forward, backward, relay.own_drops, len(relay.flows))
+
+
+@contextlib.asynccontextmanager
+async def open_proxy(
+    listen: AddressLike, to: AddressLike, *, config: ProxyConfig | None = None, **options: Any
+) -> AsyncIterator[Proxy]:
+    """Forward what arrives at `listen` to `to`, and replies to whoever sent, over a bad link.
+
+    `options` are the fields of `ProxyConfig`, and override those of `config`. Leaving the context
+    discards the packets that are still in flight.
+    """
+    arguments = parse_address(listen), parse_address(to), ProxyConfig.merge(config, options)
+    opened = concurrent.futures.Future[Relay]()
+    ended = concurrent.futures.Future[None]()
+    for future in opened, ended:
+        future.set_running_or_notify_cancel()  # so that cancelling a waiter leaves them alone
+
+    def serve() -> None:
+        try:
+            warm_up()
+            opened.set_result(Relay(*arguments))
+            opened.result().run()
+        except BaseException as error:
+            if opened.done():
+                ended.set_exception(error)
+                return
+            opened.set_exception(error)
+        ended.set_result(None)
+
+    def stop(_: object) -> None:
+        if not opened.exception():
+            opened.result().stop()
+
+    thread = threading.Thread(target=serve, name="fecstream-proxy", daemon=True)
+    thread.start()
+    try:
+        yield Proxy(await asyncio.wrap_future(opened))
+    finally:
+        opened.add_done_callback(stop)  # if cancelled early, the relay is still being made
+        await asyncio.wrap_future(ended)
+        thread.join()

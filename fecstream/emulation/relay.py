@@ -1,0 +1,210 @@
+"""The proxy's sockets and flows.
+
+Each sender gets a socket of its own towards the target, and what comes back to that socket goes
+to that sender. Every socket is drained by an `Inbox`, and the relay runs on a private event loop
+in its own thread, so a host application that is busy delays packets and loses none.
+"""
+
+import asyncio
+import contextlib
+import dataclasses
+import ipaddress
+import logging
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from fecstream.emulation.config import ProxyConfig
+from fecstream.emulation.link import SharedLink
+from fecstream.errors import ArgumentError, ClosedError
+from fecstream.packets import Packets
+from fecstream.transport.udp import Inbox, Pacer, UdpSocket
+from fecstream.values import Address
+
+logger = logging.getLogger(__name__)
+
+_LISTENER_INBOX_BYTES = 64 << 20
+_FLOW_INBOX_BYTES = 32 << 20
+_BATCH_BYTES = 256 << 10
+
+
+class _Port:
+    """A socket and its inbox."""
+
+    def __init__(self, socket: UdpSocket, inbox_bytes: int) -> None:
+        self.socket = socket
+        try:
+            self.inbox = Inbox(socket, inbox_bytes)
+        except BaseException:
+            socket.close()
+            raise
+
+    @property
+    def drops(self) -> int:
+        return self.socket.kernel_drops + self.socket.send_errors + self.inbox.overflows
+
+
+@dataclasses.dataclass
+class _Flow:
+    port: _Port
+    replies: asyncio.Task[None]
+    last_used: float
+
+
+class Relay:
+    """Made, then `run`, by one thread. Any thread may read its counts and `stop` it."""
+
+    def __init__(self, listen: Address, to: Address, config: ProxyConfig) -> None:
+        self._config = config
+        self._target_interface = config.interface if _is_group(to) else None
+        with self._open_towards(to) as probe:
+            self.target = probe.peer
+        interface = config.interface if _is_group(listen) or not _is_group(to) else None
+        socket = UdpSocket.listen(listen, interface=interface, fragment=True)
+        self.address = socket.address
+        if _reaches(self.target, self.address):
+            socket.close()
+            raise ArgumentError(f"the proxy would forward to itself: {to} is where it listens")
+
+        # On both links, a packet's destination is named by the sender whose flow it is in.
+        self.forward = SharedLink[Address](config, direction=0)
+        self.backward = SharedLink[Address](config, direction=1)
+        self.flows: dict[Address, _Flow] = {}
+        self._listener = _Port(socket, _LISTENER_INBOX_BYTES)
+        self._past_drops = 0
+        self._drops_lock = threading.Lock()
+        self._warned = False
+        self._unpaced = Pacer(math.inf)
+        self._stopping = threading.Event()
+        self._loop = asyncio.SelectorEventLoop()
+        self._ended: asyncio.Future[None] = self._loop.create_future()
+        self._timer: asyncio.TimerHandle | None = None
+
+    @property
+    def own_drops(self) -> int:
+        with self._drops_lock:
+            ports = [self._listener, *(flow.port for flow in self.flows.values())]
+            return self._past_drops + sum(port.drops for port in ports)
+
+    def run(self) -> None:
+        """Relay until `stop`, and close everything. A failure in any task is raised here."""
+        self._loop.set_exception_handler(self._fail)
+        try:
+            with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+                runner.run(self._serve())
+        finally:
+            for port in self._listener, *(flow.port for flow in self.flows.values()):
+                port.socket.close()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        with contextlib.suppress(RuntimeError):  # it has ended already
+            self._loop.call_soon_threadsafe(self._end)
+
+    async def _serve(self) -> None:
+        self._start_reading(self._listener, lambda origin: origin, self.forward)
+        self._expire_flows()
+        await self._ended
+
+    def _end(self) -> None:
+        if not self._ended.done():
+            self._ended.set_result(None)
+
+    def _fail(self, _: object, context: dict[str, Any]) -> None:
+        if not self._ended.done():
+            self._ended.set_exception(context.get("exception") or RuntimeError(context["message"]))
+
+    def _start_reading(
+        self, port: _Port, sender_of: Callable[[Address], Address], link: SharedLink[Address]
+    ) -> asyncio.Task[None]:
+        async def read() -> None:
+            while True:
+                try:
+                    await port.inbox.ready()
+                except ClosedError:  # its flow has ended
+                    return
+                now = self._loop.time()
+                for origin, packets in port.inbox.take(_BATCH_BYTES):
+                    link.send(packets, sender_of(origin), now)
+                self._deliver()
+                if port.inbox.backlog:
+                    await asyncio.sleep(0)  # `ready` would not give the other ports a turn
+
+        task = self._loop.create_task(read())
+        task.add_done_callback(lambda task: task.cancelled() or task.result())  # raises into _fail
+        return task
+
+    def _deliver(self) -> None:
+        """Send what the links have ready, and set the timer for what they still hold."""
+        now = self._loop.time()
+        for sender, packets in self.forward.receive(now):
+            if flow := self.flows.get(sender) or self._open_flow(sender):
+                flow.last_used = now
+                self._send(flow.port, packets, self.target)
+            else:
+                self._past_drops += len(packets)
+        for sender, packets in self.backward.receive(now):
+            if flow := self.flows.get(sender):
+                flow.last_used = now
+            self._send(self._listener, packets, sender)
+
+        if self._timer:
+            self._timer.cancel()
+        deadlines = [at for at in (self.forward.deadline, self.backward.deadline) if at is not None]
+        self._timer = self._loop.call_at(min(deadlines), self._deliver) if deadlines else None
+
+    def _send(self, port: _Port, packets: Packets, to: Address) -> None:
+        port.socket.send_paced(packets, to, self._unpaced, self._stopping)
+
+    def _open_towards(self, to: Address) -> UdpSocket:
+        interface, ttl = self._target_interface, self._config.ttl
+        return UdpSocket.towards(to, interface=interface, ttl=ttl, fragment=True)
+
+    def _open_flow(self, sender: Address) -> _Flow | None:
+        if len(self.flows) >= self._config.max_flows:
+            self._close_flow(min(self.flows, key=lambda known: self.flows[known].last_used))
+        try:
+            port = _Port(self._open_towards(self.target), _FLOW_INBOX_BYTES)
+        except (OSError, RuntimeError) as error:  # no descriptors left, or no threads
+            if not self._warned:
+                logger.warning("cannot serve %s (%s): lower max_flows", sender, error)
+            self._warned = True
+            return None
+        replies = self._start_reading(port, lambda _: sender, self.backward)
+        with self._drops_lock:
+            flow = self.flows[sender] = _Flow(port, replies, self._loop.time())
+        return flow
+
+    def _close_flow(self, sender: Address) -> None:
+        flow = self.flows[sender]
+        flow.replies.cancel()
+        flow.port.socket.close()
+        unread = 0
+        while arrivals := flow.port.inbox.take(_BATCH_BYTES):
+            unread += sum(len(packets) for _, packets in arrivals)
+        with self._drops_lock:
+            self._past_drops += flow.port.drops + unread
+            del self.flows[sender]
+
+    def _expire_flows(self) -> None:
+        now, timeout = self._loop.time(), self._config.flow_timeout
+        for sender, flow in list(self.flows.items()):
+            if now - flow.last_used >= timeout:
+                self._close_flow(sender)
+        oldest = min((flow.last_used for flow in self.flows.values()), default=now)
+        self._loop.call_at(oldest + timeout, self._expire_flows)
+
+
+def _is_group(address: Address) -> bool:
+    try:
+        return ipaddress.ip_address(address.host).is_multicast
+    except ValueError:
+        return False
+
+
+def _reaches(target: Address, listener: Address) -> bool:
+    target_ip, listener_ip = ipaddress.ip_address(target.host), ipaddress.ip_address(listener.host)
+    everywhere = listener_ip.is_unspecified and listener_ip.version >= target_ip.version
+    same_host = target_ip == listener_ip or (everywhere and target_ip.is_loopback)
+    return same_host and target.port == listener.port

@@ -1,0 +1,29 @@
+import pytest
+
+from fecstream.transport.udp import UdpSocket
+from tests.network import network_or_skip
+from tests.transport.udp.support import ANY_PORT
+
+
+@pytest.fixture(params=["native", "portable"])
+def driver(request, monkeypatch):
+    monkeypatch.setenv("FECSTREAM_PORTABLE", "1" if request.param == "portable" else "0")
+    return request.param
+
+
+@pytest.fixture
+def receiver(driver):
+    with UdpSocket.listen(ANY_PORT) as socket:
+        yield socket
+
+
+@pytest.fixture
+def sender(receiver):
+    with UdpSocket.towards(receiver.address, fragment=True) as socket:
+        yield socket
+
+
+@pytest.fixture
+def network():
+    with network_or_skip() as network:
+        yield network
