@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fecstream.codec.arrays import Addresses, Flags, Ids, Symbols
-from fecstream.codec.errors import check_ids, check_symbols
+from fecstream.codec.errors import WorkLimitError, check_ids, check_symbols
 from fecstream.codec.symbols import Slab, addresses_of, copy_symbols
 from fecstream.errors import FecError
 from fecstream.jit import kernel
@@ -56,6 +56,7 @@ class Decoder:
         self._arrivals: list[Ids] = []
         self._count = 0
         self._needed: int | None = None
+        self._refusal: str | None = None
 
     def add(self, ids: ArrayLike, symbols: Symbols) -> bool:
         """Copy in `symbols`, uint8 (len(ids), symbol_size). True once the block is whole.
@@ -63,22 +64,28 @@ class Decoder:
         Ids seen before are ignored.
 
         Raises:
-            WorkLimitError: the ids are far from any real loss pattern. The symbols are kept, and
-                the next call tries again.
+            WorkLimitError: the ids are far from any real loss pattern. The block is given up, and
+                later calls raise it again.
         """
         ids = check_ids(ids)
         symbols = check_symbols("symbols", symbols, len(ids), self._size)
         if self.method is not None:
             return True
+        if self._refusal is not None:
+            raise WorkLimitError(self._refusal)
         ids, addresses = self._drop_duplicates(ids, addresses_of(symbols))
         if len(ids) == 0:
             return False
         self._arrivals.append(ids)
         self._count += len(ids)
-        if self._solver is None:
-            self._collect(ids, addresses)
-        else:
-            self._extend(self._solver, ids, addresses)
+        try:
+            if self._solver is None:
+                self._collect(ids, addresses)
+            else:
+                self._extend(self._solver, ids, addresses)
+        except WorkLimitError as error:
+            self._refusal = str(error)
+            raise
         if self._solver is not None and self._solver.solved:
             self._recover(self._solver)
         return self.method is not None
@@ -93,16 +100,23 @@ class Decoder:
     def needed(self) -> int:
         """How many distinct symbols, in the order added, it took to make the block solvable.
 
-        If the last batch went far beyond k, this costs a second solve, on bits only.
+        It is exact even inside a batch. If the last batch went far beyond k, that takes a second
+        solve, on bits only; should that one pass the work limit, the whole batch is counted.
         """
         self._require_whole()
         if self._needed is None:
-            ids = np.concatenate(self._arrivals)
-            self._needed = self._k
-            if ids[: self._k].max() >= self._k:
-                solver = self._start_solver(ids[: self._k])
-                self._needed += 0 if solver.solved else solver.extend(ids[self._k :])
+            self._needed = self._replay(np.concatenate(self._arrivals))
         return self._needed
+
+    def _replay(self, ids: Ids) -> int:
+        k = self._k
+        if ids[:k].max() < k:
+            return k
+        try:
+            solver = self._start_solver(ids[:k])
+            return k if solver.solved else k + solver.extend(ids[k:])
+        except WorkLimitError:
+            return len(ids)
 
     def _require_whole(self) -> None:
         if self.method is None:
@@ -124,21 +138,16 @@ class Decoder:
         k, surplus = self._k, self._count - self._k
         if surplus < 0:
             self._store(ids, addresses)
-        elif self._seen[:k].all() and self._count - len(ids) < k:
+        elif self._seen[:k].all():
             self._store(ids[ids < k], addresses[ids < k])
             self.method = "none"
         else:
             # A large surplus makes the solve much cheaper. A small one does not, so it is
             # held back and fed in afterwards, which shows how many symbols were needed.
-            held = surplus if surplus <= min(k // 32 + 32, len(ids) - 1) else 0
+            held = surplus if surplus <= k // 32 + 32 else 0
             now = len(ids) - held
             self._store(ids[:now], addresses[:now])
-            arrivals = np.concatenate(self._arrivals)
-            try:
-                self._solver = self._start_solver(arrivals[: self._count - held])
-            except FecError:
-                self._store(ids[now:], addresses[now:])
-                raise
+            self._solver = self._start_solver(np.concatenate(self._arrivals)[: self._count - held])
             if self._solver.solved:
                 self._needed = k if held == surplus else None
             elif held:

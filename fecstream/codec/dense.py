@@ -9,7 +9,8 @@ in place of several inputs.
 import numpy as np
 from numpy.typing import NDArray
 
-from fecstream.codec.arrays import Addresses, Indices, Sparse
+from fecstream.codec.arrays import Addresses, Indices
+from fecstream.codec.sparse import Sparse
 from fecstream.codec.symbols import Slab, padded, sum_into
 from fecstream.jit import kernel, subroutine
 

@@ -8,10 +8,11 @@ from typing import Literal
 
 import numpy as np
 
-from fecstream.codec.arrays import Addresses, Ids, Indices, Sparse
+from fecstream.codec.arrays import Addresses, Ids, Indices
 from fecstream.codec.dense import Core
 from fecstream.codec.ldpc import Ldpc
 from fecstream.codec.peeling import mark_needed, peel
+from fecstream.codec.sparse import Sparse
 from fecstream.codec.symbols import Slab, sum_rows
 
 
@@ -68,10 +69,9 @@ class InactivationSolver:
         self._equations = code.checks
         self._next_slot = code.first_loose
         if with_precode:
-            fountain = code.equations(ids[ids >= code.columns], code.first_loose)
-            self._equations = code.checks.above(code.precode).above(fountain)
-            self._next_slot += fountain.height
-            ids = ids[ids < code.columns]
+            fountain_ids, ids = ids[ids >= code.columns], ids[ids < code.columns]
+            self._equations = code.system_with(fountain_ids)
+            self._next_slot += len(fountain_ids)
         unknown = np.zeros(self._next_slot, np.bool_)
         unknown[: code.first_loose if with_precode else code.columns] = True
         unknown[ids] = False

@@ -16,12 +16,13 @@ import math
 import numpy as np
 
 from fecstream.codec import prng
-from fecstream.codec.arrays import Ids, Indices, Sparse, Symbols
+from fecstream.codec.arrays import Ids, Indices, Symbols
 from fecstream.codec.matrix import Shape, parity_checks, tuned_shape
+from fecstream.codec.sparse import Sparse
 from fecstream.codec.symbols import Slab, addresses_of, sum_rows
 from fecstream.jit import kernel, subroutine
 
-SOURCE_TERMS, PRECODE_TERMS = 5, 3  # in each fountain symbol
+SOURCE_TERMS, PRECODE_TERMS = 2, 3  # in each fountain symbol
 
 
 class Ldpc:
@@ -34,9 +35,8 @@ class Ldpc:
         self._seed = seed
         self._precode_shape = tuned_shape(k, max(k // 4, 64))
         self.first_loose = self.columns + self._precode_shape.rows
-        # A band leaves a core of a few sqrt(k) unknowns. Without one it is a share of k.
-        banded = shape.single_chain
-        self.max_core = min(k, 8192) if banded else min(k, 16384)
+        # Real losses leave the default code a core of at most about 14 sqrt(k) unknowns.
+        self.max_core = 24 * math.isqrt(k) + 256 if shape.single_chain else 16384
 
     @functools.cached_property
     def source_ids(self) -> Indices:
@@ -66,11 +66,16 @@ class Ldpc:
 
         The copies take consecutive slots from `first_slot`.
         """
-        height = self._precode_shape.rows
-        windows = self._window(self.k), self._window(height)
-        return Sparse(
-            *_tie(self._seed, ids, first_slot, self.source_ids, self.columns, height, *windows)
-        )
+        return self._tie(ids, first_slot)[0]
+
+    def system_with(self, fountain_ids: Ids) -> Sparse:
+        """H, the precode and these fountain symbols' equations, merged in band order."""
+        fountain, columns = self._tie(fountain_ids, self.first_loose)
+        matrices = self.checks, self.precode
+        places = [matrix.every_row() / max(matrix.height, 1) for matrix in matrices]
+        order = np.concatenate((*places, columns / self.k)).argsort().astype(np.uint32)
+        every_slot = np.ones(self.first_loose + fountain.height, np.bool_)
+        return self.checks.above(self.precode).above(fountain).select(order, every_slot)
 
     def encode(self, source: Symbols, first: int, count: int) -> Symbols:
         """The repair symbols with ids `first .. first + count - 1`."""
@@ -97,10 +102,12 @@ class Ldpc:
             sum_rows(fountain, fountain.every_row(), table, wanted[parities:], size)
         return repair
 
-    def _window(self, count: int) -> int:
-        """How many of `count` symbols round the band lie within a fountain symbol's reach."""
+    def _tie(self, ids: Ids, first_slot: int) -> tuple[Sparse, Indices]:
         reach = min(8 * math.isqrt(self.k), self.k)
-        return max(count * reach // self.k, 1)
+        starts, terms, places = _tie(
+            self._seed, ids, first_slot, self.source_ids, self.columns, self.first_loose, reach
+        )
+        return Sparse(starts, terms), places
 
 
 @kernel
@@ -110,12 +117,14 @@ def _tie(
     first_slot: int,
     source_ids: Indices,
     columns: int,
-    precode_rows: int,
-    source_window: int,
-    precode_window: int,
-) -> tuple[Indices, Indices]:
-    k = len(source_ids)
+    first_loose: int,
+    reach: int,
+) -> tuple[Indices, Indices, Indices]:
+    """The equations of `ids`, and the source column where each fountain symbol's window starts."""
+    k, precode_rows = len(source_ids), first_loose - columns
+    source_terms = SOURCE_TERMS if k >= SOURCE_TERMS else k
     starts = np.zeros(len(ids) + 1, np.uint32)
+    places = np.zeros(len(ids), np.uint32)
     terms = np.empty(len(ids) * (1 + SOURCE_TERMS + PRECODE_TERMS), np.uint32)
     end = 0
     for index in range(len(ids)):
@@ -126,25 +135,22 @@ def _tie(
             end += 1
         else:
             key = prng.output(seed, prng.FIRST_SYMBOL + ids[index])
-            for term in range(SOURCE_TERMS):
-                column = _pick(key, 1 + term, term, SOURCE_TERMS, source_window, k)
-                if column >= 0:
-                    terms[end] = source_ids[column]
-                    end += 1
+            places[index] = prng.draw(key, np.int64(0), k)
             for term in range(PRECODE_TERMS):
-                number = 1 + SOURCE_TERMS + term
-                row = _pick(key, number, term, PRECODE_TERMS, precode_window, precode_rows)
-                terms[end] = columns + row
-                end += 1
+                window = reach * precode_rows // k
+                row = _pick(key, 1 + term, term, np.int64(PRECODE_TERMS), window, precode_rows)
+                terms[end + term] = columns + row
+            end += PRECODE_TERMS
+            for term in range(source_terms):
+                column = _pick(key, 1 + PRECODE_TERMS + term, term, source_terms, reach, k)
+                terms[end + term] = source_ids[column]
+            end += source_terms
         starts[index + 1] = end
-    return starts, terms[:end]
+    return starts, terms[:end], places
 
 
 @subroutine
 def _pick(key: np.uint64, number: int, part: int, parts: int, window: int, count: int) -> int:
-    """Draw from one part of the symbol's window, so no two picks are alike. -1 if it is empty."""
+    """Draw from one part of the symbol's window on a ring of `count`, so no two picks are alike."""
     low, high = part * window // parts, (part + 1) * window // parts
-    if low == high:
-        return -1
-    place = prng.draw(key, np.int64(0), count) + low + prng.draw(key, number, high - low)
-    return place - count if place >= count else place
+    return (prng.draw(key, np.int64(0), count) + low + prng.draw(key, number, high - low)) % count

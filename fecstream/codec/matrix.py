@@ -16,8 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fecstream.codec import prng
-from fecstream.codec.arrays import Indices, Sparse
+from fecstream.codec.arrays import Indices
 from fecstream.codec.errors import check_integer
+from fecstream.codec.sparse import Sparse
 from fecstream.jit import kernel
 
 Ensemble = Literal["band", "unconstrained", "constant-band", "protograph"]

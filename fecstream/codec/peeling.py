@@ -4,19 +4,18 @@ Peeling solves any equation that has one unknown left. When there is none, one u
 aside, *inactive*, as if it were known, and peeling goes on. In the end every other unknown is a sum
 of known symbols and inactive ones, and the equations left over form a small dense core in the
 inactive ones alone. Which unknown is set aside decides the size of that core. Taking it from the
-shortest equation, and among those from the one shortened last, keeps the work at one spot of the
-band. Peeling then runs along the band like a wave, and the core is about as wide as the band.
+first of the shortest equations, in band order, keeps the work at one spot. Peeling then runs along
+the band like a wave, and the core is about as wide as the band.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fecstream.codec.arrays import Flags, Indices, Sparse
+from fecstream.codec.arrays import Flags, Indices
 from fecstream.codec.errors import WorkLimitError
-from fecstream.jit import kernel
-
-_LONG = 15  # equations with this many unknowns or more count as equally long
+from fecstream.codec.sparse import Sparse
+from fecstream.jit import kernel, subroutine
 
 
 class Peeled(NamedTuple):
@@ -25,47 +24,19 @@ class Peeled(NamedTuple):
     pivots: Indices  # the unknown that each of those rows gives
     before_stall: int  # this many of the pivots owe nothing to an inactive unknown
     inactive: Indices
-    spare_rows: Indices  # the rest of the equations
+    spare_rows: Indices  # the other equations that hold an unknown
 
 
 def peel(equations: Sparse, unknown: Flags, k: int, max_inactive: int) -> Peeled:
-    """Order the equations so that each gives one unknown. Only source symbols are set aside."""
-    residual = Sparse(*_keep_columns(*equations, unknown))
-    holders = _transpose(*residual, len(unknown))
-    rows, pivots, before_stall, inactive, spare = _peel(
+    """Order the equations, given in band order, so that each yields one unknown."""
+    residual = equations.select(equations.every_row(), unknown)
+    holders = residual.transposed(len(unknown))
+    rows, pivots, before_stall, inactive, spare_rows = _peel(
         *residual, *holders, unknown.copy(), k, max_inactive
     )
     if len(inactive) > max_inactive:
         raise WorkLimitError(f"these symbols leave a dense system of over {max_inactive} unknowns")
-    return Peeled(residual, rows, pivots, before_stall, inactive, spare)
-
-
-@kernel
-def _keep_columns(starts: Indices, terms: Indices, keep: Flags) -> tuple[Indices, Indices]:
-    kept_starts = np.zeros(len(starts), np.uint32)
-    kept = np.empty(len(terms), np.uint32)
-    count = 0
-    for row in range(len(starts) - 1):
-        for entry in range(starts[row], starts[row + 1]):
-            kept[count] = terms[entry]
-            count += keep[terms[entry]]
-        kept_starts[row + 1] = count
-    return kept_starts, kept[:count]
-
-
-@kernel
-def _transpose(starts: Indices, terms: Indices, width: int) -> tuple[Indices, Indices]:
-    column_starts = np.zeros(width + 1, np.uint32)
-    for entry in range(len(terms)):
-        column_starts[terms[entry]] += 1
-    for column in range(width):
-        column_starts[column + 1] += column_starts[column]
-    rows = np.empty(len(terms), np.uint32)
-    for row in range(len(starts) - 1):
-        for entry in range(starts[row], starts[row + 1]):
-            column_starts[terms[entry]] -= 1
-            rows[column_starts[terms[entry]]] = row
-    return column_starts, rows
+    return Peeled(residual, rows, pivots, before_stall, inactive, spare_rows)
 
 
 @kernel
@@ -81,59 +52,75 @@ def _peel(
     height = len(starts) - 1
     rows, pivots = np.empty(height, np.uint32), np.empty(height, np.uint32)
     inactive = np.empty(max_inactive + 1, np.uint32)
-    peeled = set_aside = before_stall = 0
-
-    # A stack of rows for each length. A row is pushed each time it shortens, and old entries are
-    # skipped when they surface. So a stack never holds a row twice, and long rows are pushed once.
-    lengths = np.empty(height, np.uint32)
-    stacks = np.empty((_LONG + 1) * height, np.uint32)
-    depths = np.zeros(_LONG + 1, np.uint32)
+    lengths = np.empty(height, np.uint32)  # unknowns left in each row
+    sums = np.zeros(height, np.uint32)  # their XOR, which in the end names the last of them
+    is_spare = np.empty(height, np.uint32)
+    ready = np.empty(height + 1, np.uint32)  # a stack of the rows with one unknown
+    depth = peeled = set_aside = before_stall = first_open = 0
     for row in range(height - 1, -1, -1):
-        lengths[row] = starts[row + 1] - starts[row]
-        stack = lengths[row] if lengths[row] < _LONG else _LONG
-        stacks[stack * height + depths[stack]] = row
-        depths[stack] += 1
-
-    used = np.zeros(height, np.uint32)
-    shortest = 1
-    while shortest <= _LONG and set_aside <= max_inactive:
-        if depths[shortest] == 0:
-            shortest += 1
-            continue
-        depths[shortest] -= 1
-        row = stacks[shortest * height + depths[shortest]]
-        if lengths[row] < shortest:
-            continue
-        slot = -1
         for entry in range(starts[row], starts[row + 1]):
-            if unknown[terms[entry]] & ((shortest == 1) | (terms[entry] < k)):
-                slot = terms[entry]
-        if slot < 0:
-            continue
-        if shortest == 1:
-            rows[peeled], pivots[peeled], used[row] = row, slot, 1
+            sums[row] ^= terms[entry]
+        lengths[row] = is_spare[row] = starts[row + 1] - starts[row]
+        ready[depth] = row
+        depth += lengths[row] == 1
+
+    while set_aside <= max_inactive:
+        if depth:
+            depth -= 1
+            row = ready[depth]
+            if lengths[row] == 0:
+                continue
+            slot = pivots[peeled] = sums[row]
+            rows[peeled], is_spare[row] = row, 0
             peeled += 1
             before_stall += set_aside == 0
         else:
+            while first_open < height and lengths[first_open] == 0:
+                first_open += 1
+            if first_open == height:
+                break
+            slot = _choose_inactive(starts, terms, holder_starts, unknown, lengths, first_open, k)
             inactive[set_aside] = slot
             set_aside += 1
-            depths[shortest] += lengths[row] > _LONG  # still long: it keeps its place
         unknown[slot] = False
         for entry in range(holder_starts[slot], holder_starts[slot + 1]):
-            holder = holders[entry]
-            lengths[holder] -= 1
-            stack = lengths[holder]
-            if stack < _LONG:
-                stacks[stack * height + depths[stack]] = holder
-                depths[stack] += 1
-        shortest = 1
+            ready[depth] = row = holders[entry]
+            lengths[row] -= 1
+            sums[row] ^= slot
+            depth += lengths[row] == 1
 
-    spare = 0
     for row in range(height):
-        is_spare = (used[row] == 0) & (starts[row] < starts[row + 1])
-        lengths[spare] = row
-        spare += is_spare
-    return rows[:peeled], pivots[:peeled], before_stall, inactive[:set_aside], lengths[:spare]
+        ready[depth] = row
+        depth += is_spare[row] != 0
+    return rows[:peeled], pivots[:peeled], before_stall, inactive[:set_aside], ready[:depth]
+
+
+@subroutine
+def _choose_inactive(
+    starts: Indices,
+    terms: Indices,
+    holder_starts: Indices,
+    unknown: Flags,
+    lengths: Indices,
+    first_open: int,
+    k: int,
+) -> np.uint32:
+    """From the first of the shortest rows, the unknown that the most rows hold.
+
+    A mere step of the staircase would free nothing but the next step, so it is passed over.
+    """
+    choice, shortest = np.uint32(0), len(unknown) + 1
+    for row in range(first_open, len(lengths)):
+        if 0 < lengths[row] < shortest:
+            most = 0
+            for entry in range(starts[row], starts[row + 1]):
+                slot = terms[entry]
+                held = holder_starts[slot + 1] - holder_starts[slot]
+                if unknown[slot] and held > most and (slot < k or held > 2):
+                    choice, most, shortest = slot, np.int64(held), np.int64(lengths[row])
+            if shortest == 2:
+                break
+    return choice
 
 
 @kernel

@@ -10,7 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fecstream.codec import simd
-from fecstream.codec.arrays import Addresses, Indices, Sparse, Symbols
+from fecstream.codec.arrays import Addresses, Indices, Symbols
+from fecstream.codec.sparse import Sparse
 from fecstream.jit import kernel, subroutine
 
 LINE = 64  # bytes in a cache line

@@ -1,0 +1,66 @@
+"""Sparse binary matrices."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fecstream.codec.arrays import Flags, Indices
+from fecstream.jit import kernel
+
+
+class Sparse(NamedTuple):
+    """Row `r` has its ones in columns `terms[starts[r] : starts[r + 1]]`."""
+
+    starts: Indices
+    terms: Indices
+
+    @property
+    def height(self) -> int:
+        return len(self.starts) - 1
+
+    def every_row(self) -> Indices:
+        return np.arange(self.height, dtype=np.uint32)
+
+    def above(self, below: "Sparse") -> "Sparse":
+        """These rows, then those of `below`."""
+        starts = np.concatenate((self.starts[:-1], below.starts + self.starts[-1]))
+        return Sparse(starts, np.concatenate((self.terms, below.terms)))
+
+    def select(self, rows: Indices, columns: Flags) -> "Sparse":
+        """The distinct `rows` in that order, with every column cleared that is not flagged."""
+        return Sparse(*_select(*self, rows, columns))
+
+    def transposed(self, width: int) -> "Sparse":
+        return Sparse(*_transpose(*self, width))
+
+
+@kernel
+def _select(
+    starts: Indices, terms: Indices, rows: Indices, columns: Flags
+) -> tuple[Indices, Indices]:
+    kept_starts = np.zeros(len(rows) + 1, np.uint32)
+    kept = np.empty(len(terms), np.uint32)
+    count = 0
+    for index, row in enumerate(rows):
+        for entry in range(starts[row], starts[row + 1]):
+            kept[count] = term = terms[entry]
+            count += columns[term]
+        kept_starts[index + 1] = count
+    return kept_starts, kept[:count]
+
+
+@kernel
+def _transpose(starts: Indices, terms: Indices, width: int) -> tuple[Indices, Indices]:
+    column_starts = np.zeros(width + 1, np.uint32)
+    for entry in range(len(terms)):
+        column_starts[terms[entry]] += 1
+    for column in range(width):
+        column_starts[column + 1] += column_starts[column]
+    # Each column fills backwards from its end, which leaves `column_starts` at the beginnings.
+    rows = np.empty(len(terms), np.uint32)
+    for row in range(len(starts) - 1):
+        for entry in range(starts[row], starts[row + 1]):
+            column = terms[entry]
+            column_starts[column] -= 1
+            rows[column_starts[column]] = row
+    return column_starts, rows
