@@ -1,16 +1,11 @@
 """A thread that does nothing but empty a socket, so that a busy reader loses no packets."""
 
-import asyncio
-import contextlib
-import selectors
-import socket
 import threading
 import time
-from collections.abc import Iterator
 from typing import Self
 
 from fecstream.errors import ClosedError
-from fecstream.transport.udp.portable import Selector
+from fecstream.transport.udp.bell import Bell
 from fecstream.transport.udp.ring import STOP, Arrival, Ring
 from fecstream.transport.udp.sockets import UdpSocket
 
@@ -23,13 +18,9 @@ class Inbox:
 
     def __init__(self, socket: UdpSocket, capacity_bytes: int) -> None:
         self._ring = Ring(capacity_bytes)
-        # A byte from the thread wakes the reader; the end of input wakes either for closing.
-        self._bell, thread_bell = _socket_pair()
-        self._bell_lock = threading.Lock()
-        self._waiters = 0
-        self._closed = False
+        self._bell = Bell()
         self._thread = threading.Thread(
-            target=self._drain, args=(socket, thread_bell), name="fecstream-inbox", daemon=True
+            target=self._drain, args=(socket,), name="fecstream-inbox", daemon=True
         )
         self._thread.start()
         socket._inboxes.callback(self.close)
@@ -54,33 +45,26 @@ class Inbox:
     def wait(self, timeout: float | None = None) -> bool:
         """Block until there is a backlog, the time is up or the inbox closes. True if the first."""
         deadline = None if timeout is None else time.monotonic() + timeout
-        with self._holding_bell():
-            while not self.backlog and not self._closed and self._ring.ask_to_be_woken():
-                with Selector() as selector:
-                    selector.register(self._bell, selectors.EVENT_READ)
-                    rung = selector.select(deadline and deadline - time.monotonic())
-                if not rung or not self._bell.recv(4096):
-                    break
+        while not self.backlog and self._ring.ask_to_be_woken():
+            if not self._bell.wait(None if deadline is None else deadline - time.monotonic()):
+                break
         return self.backlog > 0
 
     async def ready(self) -> None:
         """Return once there is a backlog; raise `ClosedError` if there never will be.
 
-        It works on any loop. Cancelling it loses nothing, as the bell carries no data.
+        It works on any loop, and cancelling it loses nothing.
         """
-        with self._holding_bell():
-            while not self.backlog and self._ring.ask_to_be_woken():
-                if self._closed or not await asyncio.get_running_loop().sock_recv(self._bell, 4096):
-                    raise ClosedError("the inbox is closed")
+        while not self.backlog and self._ring.ask_to_be_woken():
+            if self._bell.closed:
+                raise ClosedError("the inbox is closed")
+            await self._bell.rung()
 
     def close(self) -> None:
         """End the thread and wake the reader. The socket stays open."""
-        with self._holding_bell():
-            self._closed = True
-            self._ring.words[STOP] = 1
-            with contextlib.suppress(OSError):
-                self._bell.shutdown(socket.SHUT_WR)
-            self._thread.join()
+        self._ring.words[STOP] = 1
+        self._bell.close()
+        self._thread.join()
 
     def __enter__(self) -> Self:
         return self
@@ -88,28 +72,9 @@ class Inbox:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _drain(self, source: UdpSocket, bell: socket.socket) -> None:
-        with bell:
-            source._driver.drain(self._ring, bell)
-
-    @contextlib.contextmanager
-    def _holding_bell(self) -> Iterator[None]:
-        """The last to let go closes the bell: closed under a waiter, it would never wake it."""
-        with self._bell_lock:
-            self._waiters += 1
+    def _drain(self, socket: UdpSocket) -> None:
         try:
-            yield
+            socket._driver.drain(self._ring, self._bell.far_end)
         finally:
-            with self._bell_lock:
-                self._waiters -= 1
-                if self._closed and not self._waiters:
-                    self._bell.close()
-
-
-def _socket_pair() -> tuple[socket.socket, socket.socket]:
-    pair = socket.socketpair()
-    for end in pair:
-        end.setblocking(False)
-        if end.family == socket.AF_INET:  # on Windows the pair is TCP
-            end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return pair
+            self._bell.closed = True  # even if it failed, so that no reader waits for ever
+            self._bell.far_end.close()

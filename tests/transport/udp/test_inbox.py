@@ -17,9 +17,18 @@ def inbox(receiver):
         yield inbox
 
 
-@pytest.fixture(params=["asyncio", "uvloop"])
+class LikeProactor(asyncio.SelectorEventLoop):
+    def add_reader(self, *_):
+        raise NotImplementedError
+
+
+def uvloop():
+    return pytest.importorskip("uvloop").new_event_loop()
+
+
+@pytest.fixture(params=[asyncio.new_event_loop, uvloop, LikeProactor])
 def run(request):
-    with asyncio.Runner(loop_factory=pytest.importorskip(request.param).new_event_loop) as runner:
+    with asyncio.Runner(loop_factory=request.param) as runner:
         yield lambda coroutine: runner.run(asyncio.wait_for(coroutine, PATIENCE))
 
 
@@ -90,13 +99,32 @@ def test_a_cancelled_ready_loses_nothing(run, sender, inbox):
     run(cancel_at_each_step())
 
 
-def test_closing_wakes_a_task_and_leaves_nothing_but_the_socket(run, sender, receiver):
+def test_loops_and_threads_can_take_turns_to_wait(run, sender, receiver):
+    async def take_turns(inbox):
+        for wait in inbox.ready, lambda: asyncio.to_thread(inbox.wait), inbox.ready:
+            asyncio.get_running_loop().call_later(0.005, send_all, sender, [b"turn"])
+            await wait()
+            assert inbox.take(MIB)[0].packets.to_list() == [b"turn"]
+
+    run(asyncio.sleep(0))  # a loop opens some descriptors only when it first runs
+    before = resources()
+    with Inbox(receiver, MIB) as inbox:
+        asyncio.run(take_turns(inbox))
+        run(take_turns(inbox))
+    assert resources() == before
+
+
+@pytest.mark.parametrize("from_thread", [False, True])
+def test_closing_wakes_a_task_and_leaves_nothing_but_the_socket(run, sender, receiver, from_thread):
     async def close_under_a_waiter():
         before = resources()
         inbox = Inbox(receiver, MIB)
         waiting = asyncio.create_task(inbox.ready())
         await asyncio.sleep(0)
-        inbox.close()
+        if from_thread:
+            await asyncio.to_thread(inbox.close)
+        else:
+            inbox.close()
         with pytest.raises(ClosedError):
             await waiting
         assert resources() == before
