@@ -8,6 +8,7 @@ from operator import itemgetter
 from typing import Generic, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fecstream.emulation.config import LinkConfig
 from fecstream.emulation.loss import BurstLoss, MemorylessLoss
@@ -86,7 +87,7 @@ class SharedLink(Generic[Destination]):
             else MemorylessLoss(config, for_loss)
         )
         self._config = config
-        self._only_loses = config.rate == math.inf and not any(
+        self.only_loses = config.rate == math.inf and not any(
             (config.delay, config.jitter, config.reorder, config.duplicate, config.corrupt)
         )
         self._stats = LinkStats()
@@ -104,12 +105,16 @@ class SharedLink(Generic[Destination]):
     def stats(self) -> LinkStats:
         return dataclasses.replace(self._stats)
 
+    def pass_through(self, packets: Packets) -> Packets:
+        """`send` and `receive` in one, with no copy, for a link that `only_loses`."""
+        survivors = packets[self._choose_survivors(len(packets))]
+        self._stats.delivered += len(survivors)
+        return survivors
+
     def send(self, packets: Packets, destination: Destination, now: float) -> None:
-        survives = self._loss.survivors(len(packets))
+        survives = self._choose_survivors(len(packets))
         survivors = packets[survives].to_list()
-        self._stats.received += len(packets)
-        self._stats.lost += len(packets) - len(survivors)
-        if self._only_loses:
+        if self.only_loses:
             self._hold(survivors, destination, now)
             return
         draws = self._random.random((len(packets), _DRAWS))[survives].tolist()
@@ -128,6 +133,12 @@ class SharedLink(Generic[Destination]):
             (destination, Packets.of([packet for _, packets in run for packet in packets]))
             for destination, run in itertools.groupby(arrived, itemgetter(0))
         ]
+
+    def _choose_survivors(self, count: int) -> NDArray[np.bool_]:
+        survives = self._loss.survivors(count)
+        self._stats.received += count
+        self._stats.lost += count - int(np.count_nonzero(survives))
+        return survives
 
     def _impair(
         self, packet: bytes, draws: list[float], destination: Destination, now: float

@@ -26,7 +26,9 @@ logger = logging.getLogger(__name__)
 
 _LISTENER_INBOX_BYTES = 64 << 20
 _FLOW_INBOX_BYTES = 32 << 20
-_BATCH_BYTES = 256 << 10
+_BATCH_BYTES = 1 << 20  # a host that hogs the GIL lets only some 50 batches a second through
+
+_Send = Callable[[Address, Packets], None]
 
 
 class _Port:
@@ -103,9 +105,10 @@ class Relay:
             self._loop.call_soon_threadsafe(self._end)
 
     async def _serve(self) -> None:
-        self._start_reading(self._listener, lambda origin: origin, self.forward)
+        reading = self._start_reading(self._listener, self.forward, self._send_forward)
         self._expire_flows()
         await self._ended
+        reading.cancel()
 
     def _end(self) -> None:
         if not self._ended.done():
@@ -116,20 +119,22 @@ class Relay:
             self._ended.set_exception(context.get("exception") or RuntimeError(context["message"]))
 
     def _start_reading(
-        self, port: _Port, sender_of: Callable[[Address], Address], link: SharedLink[Address]
+        self, port: _Port, link: SharedLink[Address], send: _Send, sender: Address | None = None
     ) -> asyncio.Task[None]:
+        """Feed `link` from `port`, whose packets are in the flow of `sender` or of their origin."""
+
         async def read() -> None:
-            while True:
-                try:
+            with contextlib.suppress(ClosedError):  # its flow has ended
+                while True:
                     await port.inbox.ready()
-                except ClosedError:  # its flow has ended
-                    return
-                now = self._loop.time()
-                for origin, packets in port.inbox.take(_BATCH_BYTES):
-                    link.send(packets, sender_of(origin), now)
-                self._deliver()
-                if port.inbox.backlog:
-                    await asyncio.sleep(0)  # `ready` would not give the other ports a turn
+                    for origin, packets in port.inbox.take(_BATCH_BYTES):
+                        if link.only_loses:
+                            send(sender or origin, link.pass_through(packets))
+                        else:
+                            link.send(packets, sender or origin, self._loop.time())
+                    self._deliver()
+                    if port.inbox.backlog:
+                        await asyncio.sleep(0)  # `ready` would not give the other ports a turn
 
         task = self._loop.create_task(read())
         task.add_done_callback(lambda task: task.cancelled() or task.result())  # raises into _fail
@@ -139,23 +144,26 @@ class Relay:
         """Send what the links have ready, and set the timer for what they still hold."""
         now = self._loop.time()
         for sender, packets in self.forward.receive(now):
-            if flow := self.flows.get(sender) or self._open_flow(sender):
-                flow.last_used = now
-                self._send(flow.port, packets, self.target)
-            else:
-                self._past_drops += len(packets)
+            self._send_forward(sender, packets)
         for sender, packets in self.backward.receive(now):
-            if flow := self.flows.get(sender):
-                flow.last_used = now
-            self._send(self._listener, packets, sender)
+            self._send_backward(sender, packets)
 
         if self._timer:
             self._timer.cancel()
         deadlines = [at for at in (self.forward.deadline, self.backward.deadline) if at is not None]
         self._timer = self._loop.call_at(min(deadlines), self._deliver) if deadlines else None
 
-    def _send(self, port: _Port, packets: Packets, to: Address) -> None:
-        port.socket.send_paced(packets, to, self._unpaced, self._stopping)
+    def _send_forward(self, sender: Address, packets: Packets) -> None:
+        if flow := self.flows.get(sender) or self._open_flow(sender):
+            flow.last_used = self._loop.time()
+            flow.port.socket.send_paced(packets, self.target, self._unpaced, self._stopping)
+        else:
+            self._past_drops += len(packets)
+
+    def _send_backward(self, sender: Address, packets: Packets) -> None:
+        if flow := self.flows.get(sender):
+            flow.last_used = self._loop.time()
+        self._listener.socket.send_paced(packets, sender, self._unpaced, self._stopping)
 
     def _open_towards(self, to: Address) -> UdpSocket:
         interface, ttl = self._target_interface, self._config.ttl
@@ -171,7 +179,7 @@ class Relay:
                 logger.warning("cannot serve %s (%s): lower max_flows", sender, error)
             self._warned = True
             return None
-        replies = self._start_reading(port, lambda _: sender, self.backward)
+        replies = self._start_reading(port, self.backward, self._send_backward, sender)
         with self._drops_lock:
             flow = self.flows[sender] = _Flow(port, replies, self._loop.time())
         return flow

@@ -12,8 +12,7 @@ from fecstream.values import parse_address
 from tests.emulation.test_link import numbered
 from tests.transport.udp.support import PATIENCE
 
-ENTRY = "from fecstream.cli import main as m, proxy; m.fecstream.add_command(proxy.proxy); m.main()"
-PROXY = [sys.executable, "-c", ENTRY, "proxy"]
+PROXY = [sys.executable, "-m", "fecstream", "proxy"]
 
 
 @pytest.fixture

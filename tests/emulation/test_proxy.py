@@ -35,13 +35,14 @@ def plain():
         yield make
 
 
+@pytest.mark.parametrize("delay", [0, "1ms"])
 @pytest.mark.parametrize("portable", ["0", "1"])
 async def test_any_datagram_crosses_and_replies_return_to_whoever_sent(
-    plain, portable, monkeypatch
+    plain, portable, delay, monkeypatch
 ):
     monkeypatch.setenv("FECSTREAM_PORTABLE", portable)
     server, clients = plain(), [plain(), plain()]
-    async with open_proxy("127.0.0.1:0", server.getsockname()) as proxy:
+    async with open_proxy("127.0.0.1:0", server.getsockname(), delay=delay) as proxy:
         for size in 0, 1, 1400, 65_507:
             for number, client in enumerate(clients):
                 client.sendto(bytes([number]) * size, proxy.address)

@@ -112,7 +112,10 @@ class UdpSocket:
     def send_paced(
         self, packets: Packets, to: Address, pacer: Pacer, stop: threading.Event
     ) -> None:
-        """Send all of `packets` as `pacer` allows, blocking, or return early once `stop` is set."""
+        """Send all of `packets` as `pacer` allows, blocking, or return early once `stop` is set.
+
+        The pacer is given `time.perf_counter`, since Windows' `monotonic` moves in 16 ms steps.
+        """
         sent = admitted = 0
         while sent < len(packets) and not stop.is_set():
             if sent == admitted:
