@@ -1,1 +1,91 @@
-"""Data across lossy UDP, with no retransmission."""
+"""Data across lossy UDP, with no retransmission.
+
+`open_sender` and `open_receiver` carry streams of messages; `send_files` and `receive_files`
+broadcast files. `fecstream.codec` is the erasure code alone, and `fecstream.emulation` a lossy
+link for tests.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from fecstream.errors import ArgumentError, ClosedError, FecError, NetworkError
+from fecstream.keys import Key
+from fecstream.values import Address
+
+if TYPE_CHECKING:
+    from fecstream.files.config import ReceiveFilesConfig, SendFilesConfig
+    from fecstream.files.receiver import FileReceiver, open_file_receiver, receive_files
+    from fecstream.files.reports import (
+        MissingFile,
+        Progress,
+        ReceivedFile,
+        ReceiveReport,
+        SendReport,
+        TransferError,
+    )
+    from fecstream.files.sender import send_files
+    from fecstream.protocol.counters import Drop, PacketStats
+    from fecstream.protocol.stream.events import Datagram, End, Gap, ReceiverStats
+    from fecstream.protocol.stream.sender import SenderStats
+    from fecstream.transport.config import ReceiverConfig, SenderConfig
+    from fecstream.transport.receiver import Receiver, open_receiver
+    from fecstream.transport.sender import Sender, open_sender
+else:
+    _HOMES = (
+        "protocol.stream.events",
+        "protocol.counters",
+        "transport.sender",
+        "transport.receiver",
+        "files.sender",
+        "files.receiver",
+        "files.reports",
+    )
+
+    def __getattr__(name: str) -> object:
+        """Import on first use: numba takes half a second, which `--help` cannot spare."""
+        if name in ("codec", "emulation"):
+            return importlib.import_module(f"fecstream.{name}")
+        if name == "__version__":
+            return importlib.import_module("importlib.metadata").version("fecstream")
+        for home in _HOMES if name in __all__ else ():
+            if hasattr(module := importlib.import_module(f"fecstream.{home}"), name):
+                return globals().setdefault(name, getattr(module, name))
+        raise AttributeError(f"module 'fecstream' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__
+
+
+__all__ = [
+    "Address",
+    "ArgumentError",
+    "ClosedError",
+    "Datagram",
+    "Drop",
+    "End",
+    "FecError",
+    "FileReceiver",
+    "Gap",
+    "Key",
+    "MissingFile",
+    "NetworkError",
+    "PacketStats",
+    "Progress",
+    "ReceiveFilesConfig",
+    "ReceiveReport",
+    "ReceivedFile",
+    "Receiver",
+    "ReceiverConfig",
+    "ReceiverStats",
+    "SendFilesConfig",
+    "SendReport",
+    "Sender",
+    "SenderConfig",
+    "SenderStats",
+    "TransferError",
+    "open_file_receiver",
+    "open_receiver",
+    "open_sender",
+    "receive_files",
+    "send_files",
+]

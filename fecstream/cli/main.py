@@ -9,13 +9,23 @@ from typing import NoReturn
 
 import click
 
+from fecstream.cli.demo import demo
+from fecstream.cli.keygen import keygen
 from fecstream.cli.output import LogLines, say
+from fecstream.cli.plan import plan
+from fecstream.cli.proxy import proxy
+from fecstream.cli.receive import receive
+from fecstream.cli.send import send
+from fecstream.cli.tunnel import tunnel
 from fecstream.errors import ArgumentError, FecError
 
 FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    commands=[demo, send, receive, proxy, tunnel, plan, keygen],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(package_name="fecstream", message="fecstream %(version)s")
 def fecstream() -> None:
     """Get data across lossy UDP with no retransmission.

@@ -9,6 +9,7 @@ from click.core import ParameterSource
 
 from fecstream import values
 from fecstream.errors import ArgumentError
+from fecstream.keys import Key
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -56,9 +57,13 @@ json_option = option("--json", "as_json", is_flag=True, help="Write events to st
 def given(options: dict[str, Any]) -> dict[str, Any]:
     """The options that the user set, so that the library's defaults hold for the rest."""
     chosen = {name: value for name, value in options.items() if value is not None}
-    if "loss" in chosen and "repair" in chosen:
-        source = click.get_current_context().get_parameter_source
-        for typed, other in ("loss", "repair"), ("repair", "loss"):
-            if source(typed) is ParameterSource.COMMANDLINE is not source(other):
-                del chosen[other]  # the command line outranks the environment
+    source = click.get_current_context().get_parameter_source
+    for pair in ("loss", "repair"), ("passes", "loop"):
+        for typed, other in pair, pair[::-1]:
+            if typed in chosen and source(typed) is ParameterSource.COMMANDLINE is not source(
+                other
+            ):
+                chosen.pop(other, None)  # the command line outranks the environment
+    if "key_file" in chosen:
+        chosen["key"] = Key.read(chosen.pop("key_file"))
     return chosen

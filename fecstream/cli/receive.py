@@ -1,0 +1,138 @@
+"""`fecstream receive`."""
+
+import contextlib
+import dataclasses
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from fecstream.cli import options
+from fecstream.cli.options import ADDRESS, DURATION, SIZE, option
+from fecstream.cli.output import counted, emit, format_bytes, format_seconds, say
+from fecstream.errors import ArgumentError, FecError
+from fecstream.values import Address
+
+if TYPE_CHECKING:
+    from fecstream.files.config import ReceiveFilesConfig
+    from fecstream.files.reports import ReceiveReport
+
+
+@click.command()
+@option("--listen", type=ADDRESS, required=True, help="A local address or a group, with a port.")
+@option("--out", metavar="DIR", required=True, help="Where files go; - is standard output.")
+@option(
+    "--timeout", type=DURATION, help="The longest silence.  [default: 30s once a broadcast begins]"
+)
+@option("--forever", is_flag=True, help="Take broadcast after broadcast.")
+@option("--overwrite", is_flag=True, help="Replace files that exist and differ.")
+@option("--source", metavar="HOST", help="Join the group for this sender alone.")
+@option("--spool-limit", type=SIZE, help="Disk for unfinished blocks.  [default: 1TiB]")
+@options.interface_option
+@options.key_file_option
+@options.json_option
+def receive(listen: Address, out: str, forever: bool, as_json: bool, **settings: Any) -> None:
+    """Receive files, and verify each before it gets its name.
+
+    Started again on the same folder, it resumes a broadcast that is still going round.
+    """
+    from fecstream.cli.runtime import run
+    from fecstream.files.config import ReceiveFilesConfig
+
+    config = ReceiveFilesConfig(**options.given(settings))
+    if out != "-":
+        run(_receive(listen, Path(out), config, forever, as_json, to_stdout=False))
+        return
+    if as_json:
+        raise ArgumentError("--json and --out - cannot both have standard output")
+    folder = Path(tempfile.mkdtemp(prefix="fecstream-"))
+    try:
+        run(_receive(listen, folder, config, forever, as_json, to_stdout=True))
+    finally:
+        shutil.rmtree(folder / ".fecstream", ignore_errors=True)  # nobody could resume from here
+        with contextlib.suppress(OSError):
+            folder.rmdir()
+        if folder.exists():
+            say(f"what did arrive is in {folder}")
+
+
+async def _receive(
+    listen: Address,
+    out: Path,
+    config: "ReceiveFilesConfig",
+    forever: bool,
+    as_json: bool,
+    to_stdout: bool,
+) -> None:
+    from fecstream.cli.progress import Display
+    from fecstream.files.receiver import open_file_receiver
+    from fecstream.files.reports import TransferError
+
+    async def conclude(report: "ReceiveReport") -> None:
+        display.clear()
+        _show(report, as_json)
+        if to_stdout and report.complete:
+            await _write_to_stdout(report, out)
+
+    with Display("receiving", as_json) as display:
+        async with open_file_receiver(listen, out, config=config) as receiver:
+            if as_json:
+                emit("listening", address=str(receiver.address))
+            if forever:
+                async for report in receiver.broadcasts(display):
+                    await conclude(report)
+                    if report.problem:
+                        say(f"error: {report.problem}")
+            try:
+                await conclude(await receiver.receive(display))
+            except TransferError as error:
+                if error.report:
+                    await conclude(error.report)
+                raise
+
+
+def _show(report: "ReceiveReport", as_json: bool) -> None:
+    for missing in report.missing:
+        say(f"missing: {missing.name} ({missing.reason})")
+    if report.files or report.complete:
+        say(
+            f"received and verified {counted(len(report.files), 'file')}, "
+            f"{format_bytes(report.bytes)}, in {format_seconds(report.seconds)}; "
+            f"link loss {report.link_loss:.1%}"
+        )
+    if as_json:
+        for file in report.files:
+            emit("file", **dataclasses.asdict(file))
+        for missing in report.missing:
+            emit("missing", **dataclasses.asdict(missing))
+        stats = {f.name: getattr(report.stats, f.name) for f in dataclasses.fields(report.stats)}
+        emit(
+            "received",
+            complete=report.complete,
+            problem=report.problem,
+            files=len(report.files),
+            bytes=report.bytes,
+            seconds=report.seconds,
+            link_loss=report.link_loss,
+            stats=stats,
+        )
+
+
+async def _write_to_stdout(report: "ReceiveReport", folder: Path) -> None:
+    """Only now that it is verified: bytes in a pipe cannot be taken back."""
+    import asyncio
+
+    if len(report.files) != 1:
+        raise FecError(f"--out - takes one file, and this broadcast has {len(report.files)}")
+    with report.files[0].path.open("rb") as file:
+        while data := file.read(2**16):
+            sys.stdout.buffer.write(data)
+            await asyncio.sleep(0)  # lets a signal in
+    sys.stdout.buffer.flush()
+    report.files[0].path.unlink()
+    for parent in report.files[0].path.relative_to(folder).parents[:-1]:
+        with contextlib.suppress(OSError):
+            (folder / parent).rmdir()

@@ -1,0 +1,50 @@
+"""`fecstream send`."""
+
+import dataclasses
+from typing import Any
+
+import click
+
+from fecstream.cli import options
+from fecstream.cli.options import ADDRESS, RATE, option
+from fecstream.cli.output import counted, emit, format_bytes, format_seconds, say
+from fecstream.values import Address
+
+
+@click.command()
+@click.argument("paths", metavar="PATH...", nargs=-1, required=True)
+@option("--to", type=ADDRESS, required=True, help="A host or a multicast group, with a port.")
+@options.loss_option
+@options.repair_option
+@option("--rate", type=RATE, help="Bits per second, repair included, or max.  [default: 100M]")
+@option("--passes", type=int, help="Go round this often, with fresh repair each time.")
+@option("--loop", is_flag=True, default=None, help="Go round until interrupted.")
+@option("--name", help="What standard input is called at the receiver.  [default: stdin]")
+@options.packet_size_option
+@options.interface_option
+@options.ttl_option
+@options.key_file_option
+@options.json_option
+def send(paths: tuple[str, ...], to: Address, as_json: bool, **settings: Any) -> None:
+    """Send files and folders, or standard input (-), to any number of receivers.
+
+    Nothing travels back, so start the receivers first, or use --passes or --loop.
+    """
+    from fecstream.cli.progress import Display
+    from fecstream.cli.runtime import run
+    from fecstream.files.config import SendFilesConfig
+    from fecstream.files.sender import send_files
+
+    config = SendFilesConfig(**options.given(settings))
+    if settings["rate"] is None:
+        say("paced at the default 100M: set --rate to suit your link")
+    with Display("sending", as_json) as display:
+        report = run(send_files(paths, to, progress=display, config=config))
+    cost = f", {report.wire_bytes / report.bytes:.2f} times the size" * (report.bytes >= 10**5)
+    say(
+        f"sent {counted(report.files, 'file')}, {format_bytes(report.bytes)}, "
+        f"in {format_seconds(report.seconds)}: {counted(report.packets, 'packet')}, "
+        f"{format_bytes(report.wire_bytes)}{cost}"
+    )
+    if as_json:
+        emit("sent", **dataclasses.asdict(report))

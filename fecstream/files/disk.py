@@ -1,0 +1,95 @@
+"""A receiver's disk work, on threads of its own: writing decoded bytes, and finishing files."""
+
+import contextlib
+import os
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from pathlib import Path
+
+from fecstream.files.manifest import Entry
+from fecstream.files.parts import Parts
+from fecstream.files.placement import Placement, sync
+from fecstream.files.reports import MissingFile, ReceivedFile
+
+_QUEUED_BLOCKS = 2
+_SYNCS_AT_ONCE = 16  # a file system commits concurrent syncs together
+
+Outcome = ReceivedFile | MissingFile | None
+"""None: the bytes on disk are not the file's, so it must be collected again."""
+
+
+class Disk:
+    """Writing never waits for finishing, which is slow for many files or after a resume."""
+
+    def __init__(self, out: Path, overwrite: bool) -> None:
+        self.out = out
+        self._overwrite = overwrite
+        self._stop = threading.Event()
+        self._writer = ThreadPoolExecutor(1, "fecstream-writer")
+        self._finisher = ThreadPoolExecutor(1, "fecstream-finisher")
+        self._syncers = ThreadPoolExecutor(_SYNCS_AT_ONCE, "fecstream-sync")
+        self._writes: deque[Future[None]] = deque()
+
+    def write(self, work: Callable[[], None]) -> Future[None]:
+        """Queue a block's writing. Waits while the disk is behind, which bounds memory."""
+        if len(self._writes) >= _QUEUED_BLOCKS:
+            wait([self._writes.popleft()])
+        self._writes.append(self._writer.submit(work))
+        return self._writes[-1]
+
+    def finish(self, parts: Parts, entries: dict[int, Entry]) -> Future[dict[int, Outcome]]:
+        """Once the writes so far are done: verify these files, make them durable, name them."""
+        return self._finisher.submit(self._finish, list(self._writes), parts, entries)
+
+    def make_folders(self, entries: list[Entry]) -> Future[list[MissingFile]]:
+        """Last of all, since placing a file changes its folder's time."""
+        return self._finisher.submit(self._make_folders, entries)
+
+    def close(self) -> None:
+        """Write what is queued. Whatever is not finished yet, a later receiver will finish."""
+        self._stop.set()
+        self._writer.shutdown()
+        self._finisher.shutdown(cancel_futures=True)
+        self._syncers.shutdown()
+
+    def _finish(
+        self, writes: list[Future[None]], parts: Parts, entries: dict[int, Entry]
+    ) -> dict[int, Outcome]:
+        wait(writes)
+        sound = [
+            index for index, entry in entries.items() if parts.verify(index, entry, self._stop)
+        ]
+        paths = [parts.state.part(index) for index in sound]
+        shares = [paths[first::_SYNCS_AT_ONCE] for first in range(min(len(paths), _SYNCS_AT_ONCE))]
+        list(self._syncers.map(lambda share: list(map(sync, share)), shares))
+        placement = Placement(self.out, self._overwrite, self._stop)
+        outcomes: dict[int, Outcome] = {}
+        sound_paths = dict(zip(sound, paths, strict=True))
+        for index, entry in entries.items():
+            try:
+                path = sound_paths.get(index)
+                outcomes[index] = placement.place(path, entry) if path else placement.find(entry)
+            except (OSError, UnicodeError) as error:
+                outcomes[index] = MissingFile(entry.name, _describe(error))
+        placement.sync()
+        return outcomes
+
+    def _make_folders(self, entries: list[Entry]) -> list[MissingFile]:
+        placement = Placement(self.out, self._overwrite, self._stop)
+        made, failures = [], []
+        for entry in entries:
+            try:
+                made.append((placement.folder(entry.name), entry.mtime_ns))
+            except (OSError, UnicodeError) as error:
+                failures.append(MissingFile(entry.name, _describe(error)))
+        for path, mtime_ns in made:
+            with contextlib.suppress(OSError):  # a folder that belongs to someone else
+                os.utime(path, ns=(mtime_ns, mtime_ns))
+        placement.sync()
+        return failures
+
+
+def _describe(error: OSError | UnicodeError) -> str:
+    return getattr(error, "strerror", None) or str(error)

@@ -1,0 +1,225 @@
+"""One broadcast at a receiver."""
+
+import contextlib
+import logging
+import math
+import shutil
+from dataclasses import dataclass
+
+from fecstream.errors import ArgumentError
+from fecstream.files.delivery import Delivery
+from fecstream.files.diagnosis import LossMeter, advise
+from fecstream.files.disk import Disk
+from fecstream.files.manifest import CLOSING, MAX_WEIGHT, Manifest
+from fecstream.files.reports import Progress, ReceiveReport
+from fecstream.files.spool import MAX_PARKED_BLOCKS, Budget, Spool
+from fecstream.files.state import State
+from fecstream.protocol.block import Block, Shape
+from fecstream.protocol.counters import Drop, PacketStats, drop, snapshot
+from fecstream.protocol.wire import Kind, Run
+
+log = logging.getLogger(__name__)
+
+_GRACE = 0.5  # after an ending, for packets that it has overtaken
+
+
+@dataclass(slots=True)
+class Shared:
+    """What all of a receiver's broadcasts use together."""
+
+    disk: Disk
+    budget: Budget
+    stats: PacketStats
+    manifest_room: int = MAX_WEIGHT
+
+
+class IncomingBroadcast:
+    """Until its manifest is here, it only collects symbols. Any method may raise `OSError`."""
+
+    def __init__(self, first: Run, shared: Shared, now: float) -> None:
+        self.session, self.started = first.header.session, first.started
+        self.delivery: Delivery | None = None
+        self.has_ended = False
+        """Has its sender said that there is no more?"""
+        self.packets = 0
+        self.last_heard = self._first_heard = now
+        self._shared, self._stats = shared, shared.stats
+        self._state = State(shared.disk.out, self.session)
+        self.spool = Spool(self._state, shared.budget, shared.stats)
+        self._manifest_blocks: dict[int, Block] = {}
+        self._meter = LossMeter()
+        self._has_refused_manifest = False
+
+    @property
+    def memory(self) -> int:
+        return self.spool.memory + sum(block.memory for block in self._manifest_blocks.values())
+
+    def add(self, run: Run, now: float) -> None:
+        if not self.packets and self._state.exists():
+            self._resume(now)
+        self.packets += len(run.ids)
+        self.last_heard = now
+        if run.header.kind is Kind.FILE_DATA:
+            self._add_data(run, now)
+        elif run.header.kind is Kind.MANIFEST:
+            self._add_manifest(run, now)
+        else:
+            self.has_ended = True
+
+    def is_over(self, now: float, timeout: float) -> bool:
+        """Look after the disk, and say whether it is time to `close`."""
+        self.spool.tick(now)
+        is_silent = now - self.last_heard >= (min(_GRACE, timeout) if self.has_ended else timeout)
+        if self.delivery is None:
+            return is_silent
+        self.delivery.poll()
+        return (is_silent or not self.delivery.is_owed_bytes) and self.delivery.wind_up()
+
+    def park(self) -> None:
+        self.spool.park(math.inf)
+
+    def forget_partial_manifest(self) -> None:
+        for block in self._manifest_blocks.values():
+            drop(self._stats, Drop.MEMORY_LIMIT, len(block.ids))
+        self._manifest_blocks.clear()
+
+    def progress(self, now: float) -> Progress:
+        done = sum(min(n, shape.k) * shape.symbol_size for _, shape, n in self.spool.holdings())
+        total = None
+        if self.delivery:
+            done += self.delivery.decoded.size
+            total = None if self.delivery.manifest.is_open else self.delivery.manifest.size
+        done = done if total is None else min(done, total)
+        return Progress(done, total, now - self._first_heard, self._meter.loss)
+
+    def report(self, now: float, error: OSError | None = None) -> ReceiveReport:
+        if self.delivery and error:
+            self.delivery.abandon()
+        files = sorted(self.delivery.received, key=lambda file: file.name) if self.delivery else []
+        missing = self.delivery.missing() if self.delivery else []
+        problem = None
+        if error:
+            problem = f"cannot write to {self._shared.disk.out}: {error.strerror}"
+        elif self.delivery is None:
+            problem = f"the list of files never arrived whole; {self._advice()}"
+        elif missing:
+            problem = (
+                f"{len(missing)} of {len(missing) + len(files)} files missing; {self._cause()}"
+            )
+        seconds = now - self._first_heard
+        return ReceiveReport(
+            files, missing, problem, seconds, self._meter.loss, snapshot(self._stats)
+        )
+
+    def close(self, resumable: bool) -> None:
+        keep = resumable and self.delivery is not None
+        if keep:
+            with contextlib.suppress(OSError):  # on a full disk, what is in memory is lost
+                self.park()
+        self.spool.close()
+        self._state.release(keep)
+        if self.delivery:
+            self._shared.manifest_room += self.delivery.manifest.weight
+
+    def _resume(self, now: float) -> None:
+        """Go on from whatever an earlier receiver left of this broadcast."""
+        log.info("resuming from %s", self._state.claim())
+        self.spool.resume()
+        if data := self._state.load_manifest():
+            self._accept_manifest(data, now)
+
+    def _cause(self) -> str:
+        assert self.delivery is not None
+        if not self.delivery.is_owed_bytes:
+            return f"{self._shared.disk.out} would not take them"
+        if self.delivery.has_mismatches:
+            return "a hash does not match: the file changed, or packets were forged (use a key)"
+        silence = "" if self.has_ended else "the sender fell silent; "
+        return silence + self._advice()
+
+    def _advice(self) -> str:
+        unfinished = [(shape, count) for _, shape, count in self.spool.holdings()]
+        has_holes = not unfinished
+        if self.delivery and not self.delivery.manifest.is_open:
+            heard = self.delivery.decoded.size + sum(s.k * s.symbol_size for s, _ in unfinished)
+            has_holes = heard < self.delivery.manifest.size
+        drops = self._stats.drops
+        if overruns := drops[Drop.KERNEL] + drops[Drop.RECEIVER_BEHIND]:
+            cure = f"; {overruns} packets were dropped on this machine, so a lower --rate may do"
+            return advise(self._meter, unfinished, has_holes) + cure
+        return advise(self._meter, unfinished, has_holes)
+
+    def _add_data(self, run: Run, now: float) -> None:
+        self._meter.add(run)
+        position = run.header.block
+        if self.delivery and (refusal := self._refusal(position, Shape.of(run))):
+            if refusal is Drop.LATE:
+                self._stats.packets_unneeded += len(run.ids)
+            else:
+                drop(self._stats, refusal, len(run.ids))
+            return
+        self.spool.add(run, now)
+        self._try_block(position, now)
+
+    def _refusal(self, position: int, shape: Shape) -> Drop | None:
+        assert self.delivery is not None
+        manifest, size = self.delivery.manifest, shape.symbol_size
+        start, end = position * size, (position + shape.k) * size
+        if size != manifest.symbol_size or end - size >= manifest.size:
+            return Drop.MALFORMED
+        if self.delivery.has(start, end):
+            return Drop.LATE
+        return Drop.BLOCK_LIMIT if len(self.delivery.decoded) > MAX_PARKED_BLOCKS else None
+
+    def _try_block(self, position: int, now: float) -> None:
+        if self.delivery and (block := self.spool.solvable(position, now)):
+            block.solve()
+            if block.source is not None:
+                block.count_as_finished()
+                self.delivery.add(position * block.source.shape[1], block.source)
+                self.spool.discard(position)
+
+    def _add_manifest(self, run: Run, now: float) -> None:
+        number = run.header.block
+        if number > CLOSING or self._has_refused_manifest:
+            drop(self._stats, Drop.BAD_MANIFEST, len(run.ids))
+        elif self.delivery and not (self.delivery.manifest.is_open and number == CLOSING):
+            self._stats.packets_unneeded += len(run.ids)
+        else:
+            block = self._manifest_blocks.setdefault(number, Block(self._stats))
+            if block.add(run) and block.is_worth_solving:
+                block.solve()
+            if block.source is not None:
+                self._manifest_blocks.clear()
+                self._has_refused_manifest = not self._accept_manifest(block.source.tobytes(), now)
+
+    def _accept_manifest(self, data: bytes, now: float) -> bool:
+        shared, earlier = self._shared, self.delivery.manifest if self.delivery else None
+        try:
+            manifest = Manifest.decode(data, shared.manifest_room)
+            if earlier and not manifest.closes(earlier):
+                raise ArgumentError("it contradicts the first")
+        except ArgumentError as error:
+            if not self._stats.drops[Drop.BAD_MANIFEST]:
+                log.warning("refusing a broadcast's list of files: %s", error)
+            drop(self._stats, Drop.BAD_MANIFEST)
+            return False
+        self._state.save_manifest(data)
+        if self.delivery:
+            shared.manifest_room += self.delivery.manifest.weight
+            self.delivery.follow(manifest)
+        else:
+            self.delivery = Delivery(manifest, self._state, shared.disk)
+            self._warn_of_space(self.delivery)
+        shared.manifest_room -= manifest.weight
+        for position, shape, _ in list(self.spool.holdings()):
+            if self._refusal(position, shape):
+                self.spool.discard(position)
+            else:
+                self._try_block(position, now)
+        return True
+
+    def _warn_of_space(self, delivery: Delivery) -> None:
+        out, needed = self._shared.disk.out, delivery.manifest.size - delivery.decoded.size
+        if not delivery.manifest.is_open and needed > (free := shutil.disk_usage(out).free):
+            log.warning("a broadcast needs %d bytes, and %s has %d free", needed, out, free)

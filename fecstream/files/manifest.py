@@ -1,0 +1,137 @@
+"""The list of what a broadcast holds.
+
+Its files, end to end and in this order, are one run of bytes, which is what the blocks carry.
+"""
+
+import io
+import itertools
+import os
+import zlib
+from dataclasses import dataclass
+from pathlib import PureWindowsPath
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, TypeAdapter, ValidationError
+
+from fecstream.errors import ArgumentError
+from fecstream.protocol.wire import MAX_PACKET_SIZE
+from fecstream.settings import first_problem
+
+STATE_FOLDER = ".fecstream"
+OPENING, CLOSING = 0, 1
+"""The manifest's block numbers. Only a pipe has a closing one, with its size and hash."""
+
+MAX_TOTAL_SIZE = 2**52
+MAX_WEIGHT = 96 * 2**20
+"""The limit on a manifest's text plus `_ENTRY_WEIGHT` an entry: about 200,000 files."""
+_ENTRY_WEIGHT = 320
+_MAX_NAME = 4096
+_MAX_LINE = 8 * _MAX_NAME
+
+
+def check_name(name: str) -> str:
+    """Refuse any name that could lead out of the output folder, or into its bookkeeping."""
+    parts = name.split("/")
+    if any(part in ("", ".", "..") for part in parts) or "\0" in name:
+        raise ArgumentError(f"{name[:200]!r} is not a plain relative name")
+    if parts[0].casefold() == STATE_FOLDER:
+        raise ArgumentError(f"the name {STATE_FOLDER} is kept for the receiver's own use")
+    try:
+        if len(name.encode()) > _MAX_NAME:
+            raise ArgumentError(f"{name[:60]!r}... is longer than {_MAX_NAME} bytes")
+    except UnicodeEncodeError:
+        raise ArgumentError(f"the name {name!r} is not valid Unicode: rename it") from None
+    if os.name == "nt" and any(_is_special_on_windows(part) for part in parts):
+        raise ArgumentError(f"{name[:200]!r} cannot be a name on Windows")
+    return name
+
+
+def _is_special_on_windows(part: str) -> bool:
+    return "\\" in part or ":" in part or part[-1] in ". " or PureWindowsPath(part).is_reserved()
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    name: Annotated[str, AfterValidator(check_name)]
+    kind: Literal["file", "folder", "pipe"] = "file"
+    size: Annotated[int, Field(ge=0, le=MAX_TOTAL_SIZE)] = 0
+    mtime_ns: Annotated[int, Field(gt=-(2**63), lt=2**63)] = 0
+    executable: bool = False
+    blake3: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class _Heading:
+    version: Literal[1]
+    symbol_size: Annotated[int, Field(ge=1, le=MAX_PACKET_SIZE)]
+
+
+_ENTRY, _HEADING = TypeAdapter(Entry), TypeAdapter(_Heading)
+
+
+class Manifest:
+    def __init__(self, entries: list[Entry], symbol_size: int, weight: int = 0) -> None:
+        self.entries, self.symbol_size = entries, symbol_size
+        self.weight = weight
+        """Roughly the memory that a decoded manifest takes."""
+        self.is_open = any(entry.kind == "pipe" for entry in entries)
+        """Is this a pipe that has not ended?"""
+        sizes = [MAX_TOTAL_SIZE] if self.is_open else [entry.size for entry in entries]
+        self.offsets = [0, *itertools.accumulate(sizes)]
+        """Where each entry's bytes begin; the last is where all end."""
+
+    @property
+    def size(self) -> int:
+        return self.offsets[-1]
+
+    def closes(self, opening: "Manifest") -> bool:
+        """Could this be the end of the pipe that `opening` announced?"""
+        names = [(entry.name, entry.kind) for entry in self.entries]
+        is_same_file = names == [(opening.entries[0].name, "file")]
+        return is_same_file and self.symbol_size == opening.symbol_size
+
+    def encode(self) -> bytes:
+        lines = [_HEADING.dump_json(_Heading(1, self.symbol_size))]
+        lines += [_ENTRY.dump_json(entry, exclude_defaults=True) for entry in self.entries]
+        text = b"\n".join(lines)
+        if len(text) + _ENTRY_WEIGHT * len(lines) > MAX_WEIGHT:
+            raise ArgumentError(
+                f"{len(self.entries)} files and folders are too many for one broadcast: "
+                "send them in parts, or pipe them through tar"
+            )
+        return zlib.compress(text)
+
+    @classmethod
+    def decode(cls, data: bytes, room: int = MAX_WEIGHT) -> Self:
+        """Parse untrusted bytes, which may end in padding. Raises `ArgumentError`."""
+        inflater = zlib.decompressobj()
+        try:
+            text = inflater.decompress(data, max(1, room))
+            weight = len(text) + _ENTRY_WEIGHT * (text.count(b"\n") + 1)
+            if weight > room:
+                raise ArgumentError("it is too large")
+            if not inflater.eof:
+                raise ArgumentError("it is cut short")
+            reader = io.BytesIO(text)
+            heading = _HEADING.validate_json(reader.readline(_MAX_LINE), strict=True)
+            lines = iter(lambda: reader.readline(_MAX_LINE), b"")
+            entries = [_ENTRY.validate_json(line, strict=True) for line in lines]
+        except zlib.error as error:
+            raise ArgumentError(str(error)) from None
+        except ValidationError as error:
+            raise ArgumentError(first_problem(error)) from None
+        _check_together(entries)
+        return cls(entries, heading.symbol_size, weight)
+
+
+def _check_together(entries: list[Entry]) -> None:
+    if not entries or len({entry.name for entry in entries}) < len(entries):
+        raise ArgumentError("it has no entries, or two with one name")
+    if sum(entry.size for entry in entries) > MAX_TOTAL_SIZE:
+        raise ArgumentError("its files are too large")
+    for entry in entries:
+        is_file = entry.kind == "file"
+        if is_file != (entry.blake3 is not None) or (entry.size and not is_file):
+            raise ArgumentError("files, and files alone, have a size and a hash")
+        if entry.kind == "pipe" and len(entries) > 1:
+            raise ArgumentError("a pipe travels alone")

@@ -1,0 +1,128 @@
+"""What a receiver keeps on disk while a broadcast is unfinished, so that it can resume.
+
+    OUT/.fecstream/v1-SESSION/
+        lock         held by the receiver that is at work here
+        manifest     as it came
+        written      the byte ranges that are in the part files
+        N.part       the file of entry N, with holes
+        P.block      the symbols so far of the block at position P
+
+Nothing here is trusted: whatever a crash has torn, the files' hashes catch.
+"""
+
+import contextlib
+import errno
+import os
+import shutil
+import struct
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from fecstream.errors import ArgumentError
+from fecstream.files.manifest import STATE_FOLDER
+from fecstream.files.ranges import Ranges
+
+_PREFIX = "v1-"
+_RANGE = struct.Struct("<QQ")
+_KEPT_FOR = 7 * 24 * 3600
+
+
+class State:
+    """One session's folder. It is made only when there is something to put in it."""
+
+    def __init__(self, out: Path, session: int) -> None:
+        self.folder = out / STATE_FOLDER / f"{_PREFIX}{session:016x}"
+        self._lock: int | None = None
+
+    def exists(self) -> bool:
+        return os.path.lexists(self.folder)
+
+    def claim(self) -> Path:
+        """Make the folder if need be, and keep other receivers out of it."""
+        if self._lock is None:
+            for folder in self.folder.parent, self.folder:
+                folder.mkdir(mode=0o700 if folder == self.folder else 0o777, exist_ok=True)
+                if folder.is_symlink():
+                    raise OSError(errno.ELOOP, "it is a link", str(folder))
+            self._lock = _lock(self.folder)
+        return self.folder
+
+    def release(self, keep: bool) -> None:
+        if self._lock is None:
+            return
+        os.close(self._lock)
+        self._lock = None
+        if not keep:
+            shutil.rmtree(self.folder, ignore_errors=True)
+            with contextlib.suppress(OSError):
+                self.folder.parent.rmdir()
+
+    def part(self, index: int) -> str:
+        return os.path.join(self.folder, f"{index}.part")
+
+    def save_manifest(self, data: bytes) -> None:
+        draft = self.claim() / "manifest.new"
+        draft.write_bytes(data)
+        draft.replace(self.folder / "manifest")
+
+    def load_manifest(self) -> bytes | None:
+        with contextlib.suppress(FileNotFoundError):
+            return (self.folder / "manifest").read_bytes()
+        return None
+
+    def note_written(self, start: int, end: int) -> None:
+        with (self.folder / "written").open("ab") as file:
+            file.write(_RANGE.pack(start, end))
+
+    def load_written(self) -> Ranges:
+        ranges = Ranges()
+        with contextlib.suppress(FileNotFoundError), (self.folder / "written").open("r+b") as file:
+            data = file.read()
+            whole = file.truncate(len(data) - len(data) % _RANGE.size)
+            for start, end in _RANGE.iter_unpack(data[:whole]):
+                ranges.add(start, end)
+        return ranges
+
+
+def prepare(out: Path) -> None:
+    """Make the output folder, and find out now if it cannot be written to."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()
+    except OSError as error:
+        reason = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
+        raise ArgumentError(f"cannot write to {out}: {reason}") from None
+    remove_abandoned(out)
+
+
+def remove_abandoned(out: Path) -> None:
+    """Only its own sender can finish a broadcast, so after a week of silence nobody will."""
+    if (out / STATE_FOLDER).is_symlink():
+        return
+    for folder in (out / STATE_FOLDER).glob(f"{_PREFIX}*"):
+        with contextlib.suppress(OSError):
+            touched = max(path.lstat().st_mtime for path in [folder, *folder.iterdir()])
+            if time.time() - touched > _KEPT_FOR and not folder.is_symlink():
+                os.close(_lock(folder))
+                shutil.rmtree(folder)
+
+
+def _lock(folder: Path) -> int:
+    descriptor = os.open(folder / "lock", os.O_WRONLY | os.O_CREAT, 0o600)
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        os.close(descriptor)
+        raise OSError(errno.EBUSY, "another receiver is using it", str(folder)) from None
+    except OSError:  # a file system without locks
+        pass
+    return descriptor

@@ -1,0 +1,145 @@
+"""The work done once per packet: copying, checksums, and finding runs of like packets.
+
+Offsets are unsigned where it matters: numba then skips its test for negative indices, and LLVM
+merges neighbouring byte loads into one.
+"""
+
+from numpy import uint64
+
+from fecstream.jit import kernel, subroutine
+from fecstream.packets import Bytes, Integers
+
+HEADER_SIZE = 32
+CHECKSUM_SIZE = 4
+SYMBOL_ID_AT = 24
+MAGIC = 0x7366  # "fs"
+
+# What `inspect` says of a packet.
+CONTINUES, OPENS_RUN, FOREIGN, DAMAGED = range(4)
+
+_PRIME_1 = uint64(0x9E3779B185EBCA87)
+_PRIME_2 = uint64(0xC2B2AE3D27D4EB4F)
+_PRIME_3 = uint64(0x165667B19E3779F9)
+_PRIME_4 = uint64(0x85EBCA77C2B2AE63)
+_PRIME_5 = uint64(0x27D4EB2F165667C5)
+
+
+@subroutine
+def _load32(data: Bytes, at: int) -> uint64:
+    value = uint64(0)
+    for byte in range(4):
+        value |= uint64(data[uint64(at + byte)]) << uint64(8 * byte)
+    return value
+
+
+@subroutine
+def _load64(data: Bytes, at: int) -> uint64:
+    return _load32(data, at) | _load32(data, at + 4) << uint64(32)
+
+
+@subroutine
+def _store32(data: Bytes, at: int, value: uint64) -> None:
+    for byte in range(4):
+        data[uint64(at + byte)] = value >> uint64(8 * byte)
+
+
+@subroutine
+def _copy(target: Bytes, to: int, source: Bytes, at: int, length: int) -> None:
+    for byte in range(length):
+        target[uint64(to + byte)] = source[uint64(at + byte)]
+
+
+@subroutine
+def _rotate(value: uint64, bits: int) -> uint64:
+    return value << uint64(bits) | value >> uint64(64 - bits)
+
+
+@subroutine
+def _mix(lane: uint64, word: uint64) -> uint64:
+    return _rotate(lane + word * _PRIME_2, 31) * _PRIME_1
+
+
+@subroutine
+def _checksum(data: Bytes, at: int, end: int) -> uint64:
+    """The low half of XXH64 with seed 0: fast on any processor, and found in every language."""
+    zero, length = uint64(0), end - at
+    digest = _PRIME_5
+    if length >= 32:
+        a, b, c, d = _PRIME_1 + _PRIME_2, _PRIME_2, zero, zero - _PRIME_1
+        while at + 32 <= end:
+            a, b = _mix(a, _load64(data, at)), _mix(b, _load64(data, at + 8))
+            c, d = _mix(c, _load64(data, at + 16)), _mix(d, _load64(data, at + 24))
+            at += 32
+        digest = _rotate(a, 1) + _rotate(b, 7) + _rotate(c, 12) + _rotate(d, 18)
+        for lane in (a, b, c, d):
+            digest = (digest ^ _mix(zero, lane)) * _PRIME_1 + _PRIME_4
+    digest += uint64(length)
+    while at + 8 <= end:
+        digest = _rotate(digest ^ _mix(zero, _load64(data, at)), 27) * _PRIME_1 + _PRIME_4
+        at += 8
+    if at + 4 <= end:
+        digest = _rotate(digest ^ _load32(data, at) * _PRIME_1, 23) * _PRIME_2 + _PRIME_3
+        at += 4
+    for last in range(at, end):
+        digest = _rotate(digest ^ uint64(data[last]) * _PRIME_5, 11) * _PRIME_1
+    digest = (digest ^ digest >> uint64(33)) * _PRIME_2
+    digest = (digest ^ digest >> uint64(29)) * _PRIME_3
+    return (digest ^ digest >> uint64(32)) & uint64(0xFFFFFFFF)
+
+
+@kernel
+def copy_spans(
+    target: Bytes, places: Integers, source: Bytes, starts: Integers, lengths: Integers
+) -> None:
+    """Copy each span of `source` to its place in `target`."""
+    for span in range(len(starts)):
+        _copy(target, places[span], source, starts[span], lengths[span])
+
+
+@kernel
+def write_headers(data: Bytes, starts: Integers, header: Bytes, first_id: int) -> None:
+    """Give each packet `header`, with symbol ids that count up from `first_id`."""
+    for packet in range(len(starts)):
+        _copy(data, starts[packet], header, 0, len(header))
+        _store32(data, starts[packet] + SYMBOL_ID_AT, uint64(first_id + packet))
+
+
+@kernel
+def write_checksums(data: Bytes, starts: Integers, lengths: Integers) -> None:
+    for packet in range(len(starts)):
+        start = starts[packet]
+        _store32(data, start, _checksum(data, start + CHECKSUM_SIZE, start + lengths[packet]))
+
+
+@subroutine
+def _same_run(data: Bytes, first: int, second: int, same_length: bool) -> bool:
+    """Do two headers differ in checksum and symbol id alone? Lengths may vary only while k is 0."""
+    for field in (4, 8, 12, 16, 20, 28):
+        if _load32(data, first + field) != _load32(data, second + field):
+            return False
+    return same_length or (data[first + 28] == 0 and data[first + 29] == 0)
+
+
+@kernel
+def inspect(
+    data: Bytes, starts: Integers, lengths: Integers, verdicts: Bytes, ids: Integers
+) -> int:
+    """Fill in each packet's verdict and symbol id. Returns how many packets are bad."""
+    bad, previous = 0, -1
+    for packet in range(len(starts)):
+        start, length = starts[packet], lengths[packet]
+        if length < 8 or _load32(data, start + 4) & uint64(0xFFFF) != MAGIC:
+            verdicts[packet] = FOREIGN
+            bad += 1
+        elif _load32(data, start) != _checksum(data, start + CHECKSUM_SIZE, start + length):
+            verdicts[packet] = DAMAGED
+            bad += 1
+        elif length < HEADER_SIZE:  # a later version may have a shorter header
+            verdicts[packet], previous = OPENS_RUN, -1
+        else:
+            joins = previous >= 0 and _same_run(
+                data, starts[previous], start, lengths[previous] == length
+            )
+            verdicts[packet], previous = CONTINUES if joins else OPENS_RUN, packet
+            ids[packet] = _load32(data, start + SYMBOL_ID_AT)
+    return bad

@@ -1,0 +1,73 @@
+"""From symbols to packets."""
+
+import secrets
+
+import numpy as np
+
+from fecstream.keys import Key
+from fecstream.packets import Bytes, Packets
+from fecstream.protocol import kernels, sealing
+from fecstream.protocol.kernels import HEADER_SIZE, MAGIC
+from fecstream.protocol.wire import BLOCK_BITS, HEADER, SEALED, VERSION, Header
+
+
+class Packer:
+    """Makes the packets of one session. `started` is the time of day, in Unix seconds."""
+
+    def __init__(self, key: Key | None = None, started: float = 0, session: int | None = None):
+        self.session = secrets.randbits(64) if session is None else session
+        self._sealer = sealing.Sealer(key, self.session, int(started)) if key else None
+        self.overhead = overhead(key)
+
+    def pack(self, header: Header, first_id: int, bodies: Packets) -> Packets:
+        """One packet for each body, with symbol ids that count up from `first_id`."""
+        lengths = bodies.lengths + self.overhead
+        ends = lengths.cumsum()
+        packets = Packets(np.empty(ends[-1], np.uint8), ends - lengths, lengths)
+        kind = header.kind | (SEALED if self._sealer else 0)
+        block = header.block | header.seed << BLOCK_BITS
+        template = HEADER.pack(
+            0, MAGIC, VERSION, kind, header.session, block, 0, header.k, header.repair
+        )
+        kernels.write_headers(
+            packets.data, packets.starts, np.frombuffer(bytearray(template), np.uint8), first_id
+        )
+        kernels.copy_spans(
+            packets.data, packets.starts + HEADER_SIZE, bodies.data, bodies.starts, bodies.lengths
+        )
+        if self._sealer:
+            self._sealer.seal(packets)
+        kernels.write_checksums(packets.data, packets.starts, packets.lengths)
+        return packets
+
+
+def overhead(key: Key | None) -> int:
+    """How much longer a packet is than its body."""
+    return HEADER_SIZE + (sealing.OVERHEAD if key else 0)
+
+
+def rows(symbols: Bytes) -> Packets:
+    """The rows of a matrix, as a batch."""
+    count, size = symbols.shape
+    data = np.require(symbols, requirements=["C", "W"]).reshape(-1)
+    return Packets(data, np.arange(count) * size, np.full(count, size))
+
+
+def matrix(batches: list[Packets], size: int) -> Bytes:
+    """One row for each packet, padded with zeros to `size`. None may be longer."""
+    count = sum(map(len, batches))
+    is_ragged = sum(int(batch.lengths.sum()) for batch in batches) < count * size
+    data = (np.zeros if is_ragged else np.empty)(count * size, np.uint8)
+    places, row = np.arange(count) * size, 0
+    for batch in batches:
+        kernels.copy_spans(data, places[row:], batch.data, batch.starts, batch.lengths)
+        row += len(batch)
+    return data.reshape(count, size)
+
+
+def copied(packets: Packets) -> Packets:
+    """The same packets, end to end in memory of their own."""
+    ends = packets.lengths.cumsum()
+    copy = Packets(np.empty(ends[-1], np.uint8), ends - packets.lengths, packets.lengths.copy())
+    kernels.copy_spans(copy.data, copy.starts, packets.data, packets.starts, packets.lengths)
+    return copy

@@ -1,0 +1,91 @@
+"""Which sessions a receiver follows, and which it has finished with."""
+
+import heapq
+from collections import OrderedDict
+from typing import Generic, NamedTuple, TypeVar
+
+MAX_SESSIONS = 1024
+MAX_REMEMBERED = 65_536
+
+Session = TypeVar("Session")
+
+
+class SessionTable(Generic[Session]):
+    """A bounded table in which newcomers can push out only each other.
+
+    So a flood of strangers neither disturbs a transfer under way nor locks the next one out.
+    """
+
+    def __init__(self) -> None:
+        self._established: dict[int, Session] = {}
+        self._newcomers: OrderedDict[int, Session] = OrderedDict()
+
+    def __len__(self) -> int:
+        return len(self._established) + len(self._newcomers)
+
+    def all(self) -> list[Session]:
+        return self.newcomers() + self.established()
+
+    def established(self) -> list[Session]:
+        return list(self._established.values())
+
+    def newcomers(self) -> list[Session]:
+        """The stalest first."""
+        return list(self._newcomers.values())
+
+    def get(self, session: int) -> Session | None:
+        if session in self._newcomers:
+            self._newcomers.move_to_end(session)
+            return self._newcomers[session]
+        return self._established.get(session)
+
+    def stalest_newcomer(self) -> Session | None:
+        return next(iter(self._newcomers.values()), None)
+
+    def add(self, session: int, state: Session) -> None:
+        self._newcomers[session] = state
+
+    def establish(self, session: int) -> None:
+        if session in self._newcomers:
+            self._established[session] = self._newcomers.pop(session)
+
+    def remove(self, session: int) -> None:
+        self._newcomers.pop(session, None)
+        self._established.pop(session, None)
+
+
+class Bookmark(NamedTuple):
+    """How far a session had got when the receiver let go of it."""
+
+    ended: bool = False
+    position: int = 0
+    sequence: int = 0
+
+
+class History:
+    """Bookmarks of past sessions, so that nothing of them is delivered again.
+
+    When it is full, it forgets the session that started first. With a key, packets carry that
+    start time, and from then on any unknown session that is no younger counts as ended.
+    """
+
+    def __init__(self, capacity: int = MAX_REMEMBERED) -> None:
+        self._capacity = capacity
+        self._bookmarks: dict[int, Bookmark] = {}
+        self._by_age: list[tuple[int, int, int]] = []
+        self._recorded = 0
+        self._forgotten_through = 0
+
+    def recall(self, session: int, started: int) -> Bookmark:
+        unknown = Bookmark(ended=0 < started <= self._forgotten_through)
+        return self._bookmarks.get(session, unknown)
+
+    def record(self, session: int, started: int, bookmark: Bookmark) -> None:
+        if session not in self._bookmarks:
+            self._recorded += 1
+            heapq.heappush(self._by_age, (started, self._recorded, session))
+        self._bookmarks[session] = bookmark
+        if len(self._bookmarks) > self._capacity:
+            started, _, oldest = heapq.heappop(self._by_age)
+            self._forgotten_through = max(self._forgotten_through, started)
+            del self._bookmarks[oldest]

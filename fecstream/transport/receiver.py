@@ -1,0 +1,131 @@
+"""The asyncio receiver of streams."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from typing import Any, Self
+
+from fecstream.errors import ArgumentError, ClosedError, FecError
+from fecstream.protocol.counters import snapshot
+from fecstream.protocol.stream.events import Datagram, End, Event, ReceiverStats
+from fecstream.transport.config import ReceiverConfig
+from fecstream.transport.intake import Intake
+from fecstream.transport.mailbox import Mailbox
+from fecstream.transport.worker import listening
+from fecstream.values import Address, AddressLike, parse_address
+
+
+class Receiver:
+    """Receives the messages of any number of senders. Made by `open_receiver`.
+
+    Every way of reading takes from one queue, and a cancelled read takes nothing.
+    """
+
+    def __init__(self, address: Address, config: ReceiverConfig, stats: ReceiverStats) -> None:
+        self.address = address
+        """As bound."""
+        self._stats, self._once = stats, config.once
+        self._mailbox = Mailbox(config.memory_limit // 2, stats)
+        self._arrived = asyncio.Event()
+        self._over: FecError | None = None
+
+    @property
+    def stats(self) -> ReceiverStats:
+        """A snapshot of the counters."""
+        return snapshot(self._stats)
+
+    async def recv(self) -> bytes:
+        """The next message. Raises `ClosedError` when there will be no more."""
+        mailbox = self._mailbox
+        while True:
+            if not mailbox.events:
+                await self._wait()
+            if type(event := mailbox.take()) is Datagram:
+                return event.data
+
+    async def recv_many(self, limit: int | None = None) -> list[bytes]:
+        """All the messages that are ready, up to `limit`. Waits for the first."""
+        if limit is not None and limit < 1:
+            raise ArgumentError(f"limit must be 1 or more, not {limit}")
+        messages = [await self.recv()]
+        while self._mailbox.events and len(messages) != limit:
+            if type(event := self._mailbox.take()) is Datagram:
+                messages.append(event.data)
+        return messages
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> bytes:
+        try:
+            return await self.recv()
+        except ClosedError:
+            raise StopAsyncIteration from None
+
+    def events(self) -> AsyncIterator[Event]:
+        """Messages with their details, and the gaps and ends among them."""
+        return _Events(self)
+
+    async def _wait(self) -> None:
+        self._mailbox.settle()
+        while not self._mailbox.events:
+            if self._over:
+                raise self._over.with_traceback(None)
+            self._arrived.clear()
+            await self._arrived.wait()
+
+    def _deliver(self, events: list[Event]) -> None:
+        if not events or self._over:
+            return
+        if self._once and End in (kinds := list(map(type, events))):
+            del events[kinds.index(End) + 1 :]
+            self._finish(ClosedError("the sender has ended"))
+        self._mailbox.put(events)
+        self._arrived.set()
+
+    def _finish(self, reason: FecError) -> None:
+        self._over = self._over or reason
+        self._arrived.set()
+
+    def _stopped(self, task: "asyncio.Task[Any]") -> None:
+        if task.cancelled():
+            self._finish(ClosedError("the receiver is closed"))
+            return
+        failure = FecError(f"the receiver failed: {task.exception()!r}")
+        failure.__cause__ = task.exception()
+        self._finish(failure)
+
+
+class _Events:
+    """Not a generator, which a cancelled read would end."""
+
+    def __init__(self, receiver: Receiver) -> None:
+        self._receiver = receiver
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Event:
+        try:
+            await self._receiver._wait()
+        except ClosedError:
+            raise StopAsyncIteration from None
+        return self._receiver._mailbox.take()
+
+
+@contextlib.asynccontextmanager
+async def open_receiver(
+    address: AddressLike, *, config: ReceiverConfig | None = None, **options: Any
+) -> AsyncIterator[Receiver]:
+    """Listen for streams on `address`. The options are the fields of `ReceiverConfig`."""
+    config = ReceiverConfig.merge(config, options)
+    async with listening(parse_address(address), config) as (socket, worker):
+        with contextlib.closing(Intake(socket, config, worker)) as intake:
+            receiver = Receiver(socket.address, config, intake.core.stats)
+            task = asyncio.create_task(intake.run(receiver._deliver), name="fecstream-receiver")
+            task.add_done_callback(receiver._stopped)
+            try:
+                yield receiver
+            finally:
+                task.cancel()
+                await asyncio.wait([task])

@@ -1,0 +1,79 @@
+"""A thread for what must not block the loop."""
+
+import asyncio
+import contextlib
+import functools
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Self, TypeVar
+
+from fecstream import codec
+from fecstream.packets import Packets
+from fecstream.protocol.counters import PacketStats
+from fecstream.protocol.gate import Gate
+from fecstream.protocol.packer import Packer
+from fecstream.protocol.wire import STREAM_KINDS, Header, Kind
+from fecstream.transport import udp
+from fecstream.transport.config import Listening, Sending
+from fecstream.transport.udp import UdpSocket
+from fecstream.values import Address
+
+Result = TypeVar("Result")
+
+
+class Worker:
+    """Unlike the loop's default executor, it leaves no thread behind."""
+
+    def __init__(self) -> None:
+        self._executor = ThreadPoolExecutor(1, "fecstream-worker")
+
+    def run(self, work: Callable[[], Result]) -> "asyncio.Future[Result]":
+        return asyncio.get_running_loop().run_in_executor(self._executor, work)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        try:
+            await self.run(lambda: None)  # work that was abandoned may still be running
+        finally:
+            self._executor.shutdown()
+
+
+def is_light(k: int, repair: int, symbol_size: int) -> bool:
+    """Is coding such a block a matter of a millisecond or two, not worth a trip to a thread?"""
+    return k + repair <= 2048 and (k + repair) * symbol_size <= 2 * 2**20
+
+
+@functools.cache
+def warm_up() -> None:
+    """Load or compile every kernel now, so that none stalls a transfer later."""
+    codec.warm_up()
+    udp.warm_up()
+    packets = Packer().pack(Header(Kind.STREAM, 0, 0), 0, Packets.of([b""]))
+    Gate(STREAM_KINDS, None, PacketStats()).admit(packets)
+
+
+Opening = contextlib.AbstractAsyncContextManager[tuple[UdpSocket, Worker]]
+
+
+def listening(address: Address, config: Listening) -> Opening:
+    """A bound socket, and a worker."""
+    return _opened(
+        lambda: UdpSocket.listen(address, interface=config.interface, source=config.source)
+    )
+
+
+def sending(address: Address, config: Sending) -> Opening:
+    """A socket whose `peer` is `address`, and a worker."""
+    return _opened(lambda: UdpSocket.towards(address, interface=config.interface, ttl=config.ttl))
+
+
+@contextlib.asynccontextmanager
+async def _opened(open_socket: Callable[[], UdpSocket]) -> AsyncIterator[tuple[UdpSocket, Worker]]:
+    # The worker ends first, so the socket is closed even if we are cancelled while it opens.
+    with contextlib.ExitStack() as stack:
+        async with Worker() as worker:
+            socket = await worker.run(lambda: stack.enter_context(open_socket()))
+            await worker.run(warm_up)
+            yield socket, worker

@@ -1,1 +1,0 @@
-"""A UDP tunnel."""

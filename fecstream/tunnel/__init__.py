@@ -1,0 +1,1 @@
+"""Any UDP application's traffic, over one protected stream in each direction."""

@@ -1,0 +1,125 @@
+"""What the two ends of a tunnel share. Each message is a label and one application datagram."""
+
+import asyncio
+import contextlib
+import itertools
+import logging
+import struct
+from collections.abc import Callable, Coroutine, Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from fecstream.packets import Packets
+from fecstream.protocol.stream.events import Datagram, Event
+from fecstream.settings import Duration
+from fecstream.transport.config import ReceiverConfig, SenderConfig
+from fecstream.transport.outlet import MESSAGE_COST, Outlet
+from fecstream.transport.udp import UdpSocket
+from fecstream.values import Address
+
+log = logging.getLogger(__name__)
+
+OnListening = Callable[[Address], None]
+
+# The direction doubles as the label's version, and stops a packet being reflected to its sender.
+LABEL = struct.Struct("<BI")  # direction, flow
+TO_SERVER, TO_CLIENT = 1, 2
+
+_OVERDRAFT = 4 * 2**20  # an application cannot be made to wait, so its bursts are queued
+
+
+class TunnelConfig(SenderConfig):
+    """A sender's options apply to the direction that leaves this end."""
+
+    ordered: bool = True
+    max_wait: Duration = ReceiverConfig().max_wait
+    max_flows: Annotated[int, Field(ge=1)] = 512
+    flow_timeout: Annotated[Duration, Field(gt=0)] = 120.0
+
+    @property
+    def receiving(self) -> ReceiverConfig:
+        return ReceiverConfig(
+            ordered=self.ordered, max_wait=self.max_wait, interface=self.interface, key=self.key
+        )
+
+    @property
+    def sweep_interval(self) -> float:
+        return min(1.0, self.flow_timeout / 4)
+
+
+@dataclass(slots=True)
+class TunnelStats:
+    """Application datagrams, but for `flows`."""
+
+    entered: int = 0
+    left: int = 0
+    recovered: int = 0
+    lost: int = 0
+    """On the link, on their way here."""
+    refused: int = 0
+    """At this end: past the flow limit, of an unknown flow, or with a queue full."""
+    flows: int = 0
+
+
+def enter(outlet: Outlet, label: bytes, datagrams: Packets, stats: TunnelStats) -> None:
+    """Put an application's datagrams into the tunnel."""
+    if outlet.room < -_OVERDRAFT:
+        stats.refused += len(datagrams)
+        return
+    outlet.waiting += [label + datagram for datagram in datagrams.to_list()]
+    outlet.room -= int(datagrams.lengths.sum()) + MESSAGE_COST * len(datagrams)
+    stats.entered += len(datagrams)
+    outlet.advance()
+
+
+def by_flow(
+    events: list[Event], direction: int, stats: TunnelStats
+) -> Iterator[tuple[int, int, Packets]]:
+    """The sender, flow and datagrams of each run of messages in one flow."""
+    messages = [event for event in events if type(event) is Datagram]
+    runs = itertools.groupby(messages, lambda each: (each.sender, each.data[: LABEL.size]))
+    for (sender, label), run in runs:
+        batch = Packets.of([message.data for message in run])
+        if len(label) < LABEL.size or label[0] != direction:
+            stats.refused += len(batch)
+        else:
+            datagrams = Packets(batch.data, batch.starts + LABEL.size, batch.lengths - LABEL.size)
+            yield sender, LABEL.unpack(label)[1], datagrams
+
+
+def leave(socket: UdpSocket, datagrams: Packets, to: Address, stats: TunnelStats) -> None:
+    """Hand datagrams that have crossed the tunnel to the application."""
+    sent = socket.send(datagrams, to)
+    stats.left += sent
+    stats.refused += len(datagrams) - sent
+
+
+def refuse_flow(datagrams: Packets, config: TunnelConfig, stats: TunnelStats) -> None:
+    if not stats.refused:
+        log.warning(
+            "refusing new flows: %d are open, and max_flows is %d", stats.flows, config.max_flows
+        )
+    stats.refused += len(datagrams)
+
+
+async def say_goodbye(outlets: list[Outlet]) -> None:
+    """End the streams cleanly, if that can be done at once."""
+    try:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(1):
+                await asyncio.gather(*(each.end() for each in outlets), return_exceptions=True)
+    finally:
+        for outlet in outlets:
+            outlet.stop()
+
+
+async def run_together(*jobs: Coroutine[Any, Any, None]) -> None:
+    """Run endless jobs until one fails, and raise its own error, not a group."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            for job in jobs:
+                group.create_task(job)
+    except ExceptionGroup as errors:
+        raise errors.exceptions[0] from None
