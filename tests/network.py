@@ -54,15 +54,9 @@ class Host:
         streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         return _run(_within(self.namespace, argv), **defaults | streams | options)
 
-    @contextlib.contextmanager
-    def entered(self) -> Iterator[None]:
+    def entered(self) -> contextlib.AbstractContextManager[None]:
         """Move this thread here for a while. Sockets and threads that it makes stay here."""
-        with open("/proc/thread-self/ns/net") as home, open(f"/run/netns/{self.namespace}") as here:
-            _set_namespace(here.fileno())
-            try:
-                yield
-            finally:
-                _set_namespace(home.fileno())
+        return _entered(self.namespace)
 
     def set_loss(self, loss: float) -> None:
         """Lose this share of the UDP datagrams on their way to this host, each on its own."""
@@ -142,6 +136,9 @@ class Network:
         with self._cleanup:
             self._add_namespace(self._switch)
             _ip(self._switch, "link add bridge0 up type bridge mcast_snooping 0")
+            with _entered(self._switch):  # spare this namespace's bridge the IP firewall's hooks
+                for setting in Path("/proc/sys/net/bridge").glob("bridge-nf-call-*"):
+                    setting.write_text("0")
             self._cleanup = self._cleanup.pop_all()
         return self
 
@@ -195,6 +192,16 @@ def _run(argv: Argv, **options: Any) -> subprocess.CompletedProcess:
     except subprocess.CalledProcessError as error:
         error.add_note(str(error.stderr))
         raise
+
+
+@contextlib.contextmanager
+def _entered(namespace: str) -> Iterator[None]:
+    with open("/proc/thread-self/ns/net") as home, open(f"/run/netns/{namespace}") as there:
+        _set_namespace(there.fileno())
+        try:
+            yield
+        finally:
+            _set_namespace(home.fileno())
 
 
 def _set_namespace(descriptor: int) -> None:

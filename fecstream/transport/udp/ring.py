@@ -49,7 +49,7 @@ class Arrival(NamedTuple):
 
 
 class Ring:
-    """The reader's side. It uses `capacity_bytes` of memory at most, or 1 MiB if that is more."""
+    """The reader's side. Its chunks come to `capacity_bytes` at most, or 1 MiB if that is more."""
 
     def __init__(self, capacity_bytes: int) -> None:
         chunks = 1 + min(max(2, capacity_bytes // (8 * _CHUNK)), _SPILL - _LINKS - 1)

@@ -12,7 +12,16 @@ from fecstream.jit import kernel, subroutine
 from fecstream.packets import Bytes, Integers
 from fecstream.transport.udp.addresses import PACKED_SIZE
 from fecstream.transport.udp.machine import address_of, atomic_load, stack_words
-from fecstream.transport.udp.ring import LARGEST_DATAGRAM, ORIGIN, PAYLOAD, STOP, commit, reserve
+from fecstream.transport.udp.ring import (
+    DATAGRAMS,
+    LARGEST_DATAGRAM,
+    ORIGIN,
+    PACKETS,
+    PAYLOAD,
+    STOP,
+    commit,
+    reserve,
+)
 
 SOL_UDP, UDP_SEGMENT, UDP_GRO = 17, 103, 104
 LARGEST_PAYLOAD = 65_507
@@ -20,6 +29,7 @@ LARGEST_PAYLOAD = 65_507
 _MOST_SEGMENTS = 64
 _MOST_MESSAGES = 64
 _MOST_VECTORS = 1024
+_WELL_COALESCED = 4  # packets in a datagram
 _POLLIN, _MSG_NOSIGNAL = 0x1, 0x4000
 
 # struct mmsghdr (a msghdr and a word more), struct iovec, and a cmsghdr with one integer.
@@ -33,6 +43,7 @@ _sendmmsg = types.ExternalFunction("sendmmsg", _int(_int, _long, _int, _int))
 _recvmsg = types.ExternalFunction("recvmsg", _long(_int, _long, _int))
 _send = types.ExternalFunction("send", _long(_int, _long, _long, _int))
 _poll = types.ExternalFunction("poll", _int(_long, _long, _int))
+_usleep = types.ExternalFunction("usleep", _int(_int))
 _errno = types.ExternalFunction("__errno_location", types.CPointer(_int)())
 
 
@@ -154,6 +165,13 @@ def drain(fd: int, ring: Integers, tally: Integers, most: int, most_bytes: int, 
     """Repeat `receive_datagrams` until the ring says to stop. Input on `bell` ends a sleep."""
     watched = stack_words(2)  # struct pollfd
     while not atomic_load(ring, STOP):
-        if receive_datagrams(fd, ring, tally, most, most_bytes, bell):
+        datagrams, packets = tally[DATAGRAMS], tally[PACKETS]
+        if not receive_datagrams(fd, ring, tally, most, most_bytes, bell):
+            continue
+        datagrams, packets = tally[DATAGRAMS] - datagrams, tally[PACKETS] - packets
+        if datagrams > 1 and packets < _WELL_COALESCED * datagrams:
+            # Lone packets are coming fast, and waking for each would cost more than reading it.
+            _usleep(1)  # which the kernel's timer slack makes some 50 microseconds
+        else:
             watched[0], watched[1] = _POLLIN << 32 | fd, _POLLIN << 32 | bell
             _poll(address_of(watched, 0), 2, -1)
