@@ -133,9 +133,11 @@ class StreamReceiver:
         self._streams.remove(stream.session)
         del self.origins[stream.session]
         self.stats.senders -= 1
+        # Stale packets of a sender that has gone open its stream again, but are no news.
+        has_news = sequencer.sequence > self._history.recall(stream.session, 0).sequence
         bookmark = Bookmark(ended, sequencer.position, sequencer.sequence)
         self._history.record(stream.session, stream.started, bookmark)
-        if announce and (ended or sequencer.sequence):
+        if announce and (ended or has_news):
             self._events.append(End(stream.session, clean=ended))
             log.debug("sender %016x %s", stream.session, "ended" if ended else "fell silent")
 

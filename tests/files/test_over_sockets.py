@@ -1,0 +1,86 @@
+import asyncio
+import io
+import os
+import threading
+import time
+
+import pytest
+
+from fecstream import TransferError, open_file_receiver, open_sender, receive_files, send_files
+from fecstream.emulation import open_proxy
+from fecstream.files.parts import Parts
+from fecstream.transport.udp import options
+from tests.trees import contents, make_tree, write
+
+HERE = "127.0.0.1:0"
+
+
+@pytest.mark.parametrize("portable", ["", "1"])
+async def test_a_tree_crosses_a_bad_link_and_nothing_is_left_running(tmp_path, portable, monkeypatch):
+    monkeypatch.setenv("FECSTREAM_PORTABLE", portable)
+    tree, sending, receiving = make_tree(tmp_path / "tree", large=3_000_000), [], []
+    link = {"loss": 0.3, "jitter": "5ms", "duplicate": 0.02, "corrupt": 0.01, "seed": 1}
+    before = set(threading.enumerate()), len(os.listdir("/dev/fd"))
+    async with (
+        open_file_receiver(HERE, tmp_path / "out") as receiver,
+        open_proxy(HERE, receiver.address, **link) as proxy,
+    ):
+        sent, received = await asyncio.gather(
+            send_files([tree], proxy.address, loss=0.33, progress=sending.append),
+            receiver.receive(receiving.append),
+        )
+    assert contents(tmp_path / "out/tree") == contents(tree)
+    assert (sent.files, sent.bytes) == (len(received.files), received.bytes)
+    assert sent.packets == proxy.stats.forward.received
+    assert sending[-1].done == sending[-1].total == receiving[-1].done == sent.bytes
+    assert (set(threading.enumerate()), len(os.listdir("/dev/fd"))) == before
+
+
+async def test_a_small_socket_buffer_and_a_stalled_disk_lose_nothing_at_the_default_rate(tmp_path, monkeypatch):
+    monkeypatch.setattr(options, "WANTED_RECEIVE_BUFFER", 208 * 1024 // 2)
+    stalls, write_block = [2], Parts.write
+    monkeypatch.setattr(
+        Parts, "write", lambda *args: (time.sleep(stalls.pop() if stalls else 0), write_block(*args))
+    )
+    path = write(tmp_path / "file", 45_000_000)
+    async with open_file_receiver(HERE, tmp_path / "out") as receiver:
+        _, report = await asyncio.gather(send_files(path, receiver.address), receiver.receive())
+    assert report.files[0].path.read_bytes() == path.read_bytes()
+
+
+async def test_a_slow_pipe_keeps_the_receiver_waiting(tmp_path):
+    class Slow(io.BytesIO):
+        def read(self, size):
+            time.sleep(1.2)
+            return super().read(size)
+
+    async with open_file_receiver(HERE, tmp_path, timeout=1) as receiver:
+        sending = send_files(Slow(b"data"), receiver.address, name="log")
+        await asyncio.gather(sending, receiver.receive())
+    assert (tmp_path / "log").read_bytes() == b"data"
+
+
+async def test_a_pipe_can_go_round_until_cancelled(tmp_path):
+    async with open_file_receiver(HERE, tmp_path) as receiver:
+        sending = asyncio.create_task(send_files(io.BytesIO(b"data"), receiver.address, loop=True))
+        await receiver.receive()
+        sending.cancel()
+        with pytest.raises(asyncio.CancelledError):
+            await sending
+    assert (tmp_path / "stdin").read_bytes() == b"data"
+
+
+async def test_silence_is_an_error_after_the_timeout(tmp_path):
+    with pytest.raises(TransferError, match=r"no broadcast arrived .* within 0\.2 s"):
+        await receive_files(HERE, tmp_path, timeout="200ms")
+
+
+async def test_the_timeout_names_a_wrong_key_or_the_wrong_kind_of_sender(tmp_path):
+    async with open_file_receiver(HERE, tmp_path, timeout=0.2, key=bytes(32)) as receiver:
+        async with open_sender(receiver.address, key=bytes(32)) as sender:
+            await sender.send(b"a stream")
+        with pytest.raises(TransferError, match="one has files, the other a stream"):
+            await receiver.receive()
+        await send_files(io.BytesIO(b"x"), receiver.address, key=os.urandom(32))
+        with pytest.raises(TransferError, match="different key"):
+            await receiver.receive()

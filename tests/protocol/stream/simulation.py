@@ -1,0 +1,101 @@
+"""Senders and a receiver, joined by an emulated link in virtual time."""
+
+import math
+
+from fecstream import Datagram, End, Gap, ReceiverConfig, SenderConfig
+from fecstream.emulation import Link, LinkConfig
+from fecstream.packets import Packets
+from fecstream.protocol.packer import Packer
+from fecstream.protocol.stream.receiver import StreamReceiver
+from fecstream.protocol.stream.sender import Encoding, StreamSender
+
+
+class Simulation:
+    """`drop(packet)` scripts losses on top of the link's. `sent` records every packet."""
+
+    def __init__(self, drop=lambda packet: False, link=None, **receiver_options):
+        self.now, self.drop = 0.0, drop
+        self.link = Link(LinkConfig(**{"seed": 1} | (link or {})))
+        self.senders, self.sent = [], []
+        self._sessions = 0
+        self.restart_receiver(**receiver_options)
+
+    def restart_receiver(self, **options):
+        config = ReceiverConfig(**options)
+        self.events, self.arrival_times = [], []
+        self.receiver = StreamReceiver(
+            self.now,
+            key=config.key,
+            ordered=config.ordered,
+            max_wait=config.max_wait,
+            memory_limit=config.memory_limit,
+        )
+        self.stats = self.receiver.stats
+
+    def add_sender(self, position=0, **options):
+        config = SenderConfig(**options)
+        self._sessions += 1
+        packer = Packer(config.key, 1000 + self.now, session=self._sessions)
+        sender = StreamSender(packer, config.packet_size, self.now, position)
+        sender.configure(config, config.block_size, config.max_delay)
+        self.senders.append(sender)
+        return sender
+
+    def send(self, sender, messages, interval=0.0):
+        for message in messages:
+            sender.send([message], self.now)
+            self.wait(interval)
+
+    def close(self, sender):
+        for _ in range(sender.ending_copies):
+            sender.end(self.now)
+            self.wait(0.003)
+        self.senders.remove(sender)
+
+    def wait(self, seconds):
+        end = self.now + seconds
+        while True:
+            for sender in self.senders:
+                sender.tick(self.now)
+                self._transmit(sender)
+            self.inject(self.link.receive(self.now))
+            if self.now >= end:
+                return
+            deadlines = [self.link.deadline, self.receiver.deadline]
+            deadlines += [sender.deadline for sender in self.senders]
+            self.now = min(end, *(math.inf if each is None else each for each in deadlines))
+
+    def inject(self, packets):
+        if len(packets):
+            batch = packets if isinstance(packets, Packets) else Packets.of(packets)
+            self.receiver.receive(batch, self.now)
+        while decoding := self.receiver.next_decoding():
+            decoding.block.solve()
+            self.receiver.collect(decoding)
+        self.receiver.tick(self.now)
+        events = self.receiver.take_events()
+        self.events += events
+        self.arrival_times += [self.now for event in events if type(event) is Datagram]
+
+    @property
+    def messages(self):
+        return [event.data for event in self.events if type(event) is Datagram]
+
+    @property
+    def gaps(self):
+        return [(event.first, event.count) for event in self.events if type(event) is Gap]
+
+    @property
+    def ends(self):
+        return [event.clean for event in self.events if type(event) is End]
+
+    def _transmit(self, sender):
+        while sender.outbox:
+            item = sender.outbox.popleft()
+            packets = (item.run() if isinstance(item, Encoding) else item).to_list()
+            self.sent += packets
+            self.link.send(Packets.of([each for each in packets if not self.drop(each)]), self.now)
+
+
+def numbered(count, size=20, first=0):
+    return [f"{number:08}".encode().ljust(size, b".") for number in range(first, first + count)]

@@ -1,0 +1,92 @@
+"""Whatever strangers send, the receiver stays bounded and streams under way go on."""
+
+import gc
+import random
+import tracemalloc
+
+from fecstream import Datagram, Drop
+from fecstream.protocol.sessions import MAX_SESSIONS, History
+from tests.forging import forge, frame
+from tests.protocol.stream.simulation import Simulation, numbered
+
+
+def traced():
+    gc.collect()
+    return tracemalloc.get_traced_memory()[0]
+
+
+def test_a_flood_of_sessions_disturbs_neither_a_running_stream_nor_the_next():
+    sim = Simulation(link={"loss": 0.1}, memory_limit="8MB")
+    running, body = sim.add_sender(), bytes(20_000)
+    sim.send(running, numbered(20))
+    for wave in range(30):
+        sim.inject([forge(body, session=1000 + 100 * wave + n, k=1000, id=1000) for n in range(100)])
+        sim.send(running, numbered(1, first=20 + wave), interval=0.01)
+        assert sim.stats.senders <= MAX_SESSIONS
+        assert sim.receiver._memory <= 8e6
+    sim.send(sim.add_sender(), [b"next"])
+    sim.wait(0.1)
+    assert sim.messages == [*numbered(50), b"next"]
+    assert sim.stats.drops[Drop.SESSION_LIMIT] > 1000
+    assert sim.stats.drops[Drop.MEMORY_LIMIT] > 1000
+
+
+def test_memory_follows_the_packets_and_not_their_claims():
+    sim = Simulation()
+    tracemalloc.start()
+    try:
+        sim.inject([forge(bytes(1000), session=n, k=32_768, repair=65_535, id=40_000) for n in range(500)])
+        assert tracemalloc.get_traced_memory()[1] < 8e6
+    finally:
+        tracemalloc.stop()
+    assert sim.stats.senders == 500
+
+
+def test_a_stream_that_never_fills_its_holes_meets_the_memory_limit():
+    sim = Simulation(memory_limit="1MB", max_wait="1h")
+    for block in range(0, 3000, 2):
+        sim.inject([forge(frame(bytes(1000), block + 1), block=block, id=1)])
+        assert sim.receiver._memory <= 1e6
+    assert len(sim.messages) == len(sim.gaps) > 1000
+
+
+def test_symbols_that_contradict_their_block_never_reach_the_decoder():
+    sim = Simulation()
+    sim.inject([forge(frame(b"a", 1), id=1), forge(bytes(11), k=3, repair=2, id=3)])
+    sim.inject(
+        [
+            forge(bytes(12), k=3, repair=2, id=4),
+            forge(bytes(11), k=4, repair=2, id=4),
+            forge(bytes(11), k=3, repair=2, id=4, seed=1),
+            forge(frame(b"longer", 0), id=0),
+            forge(frame(b"a", 3), id=3, repair=1),
+        ]
+    )
+    assert sim.stats.drops == {Drop.MALFORMED: 5}
+
+
+def test_memory_levels_off_over_many_sessions_and_a_long_lossy_run():
+    sim = Simulation(link={"loss": 0.3, "duplicate": 0.05, "jitter": "10ms"})
+    sim.receiver._history = History(capacity=50)
+    steady, chance, sizes, delivered = sim.add_sender(repair="40%"), random.Random(1), [], 0
+    tracemalloc.start()
+    try:
+        for _ in range(3):
+            for _ in range(150):
+                short = sim.add_sender()
+                sim.send(short, [b"x"])
+                sim.send(steady, [bytes(chance.randrange(3000)) for _ in range(3)])
+                short.end(sim.now)
+                short.end(sim.now)
+                sim.wait(0.05)
+                sim.senders.remove(short)
+            sim.wait(11)
+            delivered += sum(type(event) is Datagram for event in sim.events)
+            for record in sim.events, sim.sent, sim.arrival_times:
+                record.clear()
+            sizes.append(traced())
+    finally:
+        tracemalloc.stop()
+    assert delivered > 1200
+    assert sizes[2] - sizes[1] < 20_000
+    assert sim.stats.senders == 1
