@@ -12,7 +12,14 @@ def write(path, size, seed=0):
 
 def make_tree(root, large=300_000):
     """Empty and Unicode names, an executable, old times, many small files and a large one."""
-    names = ["été 日本語/🛰️.txt", "a/b/c/[bold]deep", "new\nline \x1b[2J", "back\\slash", "-", "a/.hidden"]
+    names = [
+        "été 日本語/🛰️.txt",
+        "a/b/c/[bold]deep",
+        "new\nline \x1b[2J",
+        "back\\slash",
+        "-",
+        "a/.hidden",
+    ]
     for seed, name in enumerate(names):
         write(root / name, 700 * seed, seed)
     for seed in range(40):

@@ -36,8 +36,6 @@ def send(paths: tuple[str, ...], to: Address, as_json: bool, **settings: Any) ->
     from fecstream.files.sender import send_files
 
     config = SendFilesConfig(**options.given(settings))
-    if settings["rate"] is None:
-        say("paced at the default 100M: set --rate to suit your link")
     with Display("sending", as_json) as display:
         report = run(send_files(paths, to, progress=display, config=config))
     cost = f", {report.wire_bytes / report.bytes:.2f} times the size" * (report.bytes >= 10**5)

@@ -124,7 +124,8 @@ class _Transmission:
         batch_bytes = min(_LARGEST_BATCH_BYTES, config.rate / 8 * _BATCH_SECONDS)
         batch_size = max(1, int(batch_bytes / config.packet_size))
         schedule = Schedule(self._packer, manifest, layout, batch_size)
-        log.info("sending to %s at %s", self._socket.peer, format_rate(config.rate))
+        hint = "" if "rate" in config.model_fields_set else ", the default rate"
+        log.info("sending to %s at %s%s", self._socket.peer, format_rate(config.rate), hint)
         self._started, self._schedule = time.monotonic(), schedule
         try:
             with contextlib.closing(read_ahead(items, 2, self.stop)) as coded:

@@ -9,14 +9,16 @@ import pytest
 from fecstream import TransferError, open_file_receiver, open_sender, receive_files, send_files
 from fecstream.emulation import open_proxy
 from fecstream.files.parts import Parts
-from fecstream.transport.udp import options
+from fecstream.transport.udp import opening
 from tests.trees import contents, make_tree, write
 
 HERE = "127.0.0.1:0"
 
 
 @pytest.mark.parametrize("portable", ["", "1"])
-async def test_a_tree_crosses_a_bad_link_and_nothing_is_left_running(tmp_path, portable, monkeypatch):
+async def test_a_tree_crosses_a_bad_link_and_nothing_is_left_running(
+    tmp_path, portable, monkeypatch
+):
     monkeypatch.setenv("FECSTREAM_PORTABLE", portable)
     tree, sending, receiving = make_tree(tmp_path / "tree", large=3_000_000), [], []
     link = {"loss": 0.3, "jitter": "5ms", "duplicate": 0.02, "corrupt": 0.01, "seed": 1}
@@ -36,11 +38,15 @@ async def test_a_tree_crosses_a_bad_link_and_nothing_is_left_running(tmp_path, p
     assert (set(threading.enumerate()), len(os.listdir("/dev/fd"))) == before
 
 
-async def test_a_small_socket_buffer_and_a_stalled_disk_lose_nothing_at_the_default_rate(tmp_path, monkeypatch):
-    monkeypatch.setattr(options, "WANTED_RECEIVE_BUFFER", 208 * 1024 // 2)
+async def test_a_small_socket_buffer_and_a_stalled_disk_lose_nothing_at_the_default_rate(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(opening, "_RECEIVE_BUFFER", 208 * 1024 // 2)  # Linux doubles it
     stalls, write_block = [2], Parts.write
     monkeypatch.setattr(
-        Parts, "write", lambda *args: (time.sleep(stalls.pop() if stalls else 0), write_block(*args))
+        Parts,
+        "write",
+        lambda *args: (time.sleep(stalls.pop() if stalls else 0), write_block(*args)),
     )
     path = write(tmp_path / "file", 45_000_000)
     async with open_file_receiver(HERE, tmp_path / "out") as receiver:

@@ -19,7 +19,19 @@ def test_a_forged_broadcast_with_a_plain_name_is_taken(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["../x", "a/../../x", "{outside}/x", "", ".", "a//b", "a/", "a\0b", ".fecstream/x", ".FecStream"]
+    "name",
+    [
+        "../x",
+        "a/../../x",
+        "{outside}/x",
+        "",
+        ".",
+        "a//b",
+        "a/",
+        "a\0b",
+        ".fecstream/x",
+        ".FecStream",
+    ],
 )
 def test_no_name_leads_outside(tmp_path, name):
     packets = forged_broadcast([entry_for(name.format(outside=tmp_path), b"x")], b"x")
@@ -45,7 +57,9 @@ def test_an_enormous_announcement_costs_nothing_and_the_next_transfer_completes(
     path = write(tmp_path / "file", 100_000)
     with Station(tmp_path / "out") as station:
         for session, size in enumerate([2**50, 2**64]):
-            station.hear(forged_broadcast([entry_for("big", b"") | {"size": size}], session=session + 5))
+            station.hear(
+                forged_broadcast([entry_for("big", b"") | {"size": size}], session=session + 5)
+            )
         assert sum(each.stat().st_size for each in (tmp_path / "out").rglob("*")) < 20_000
         station.hear(broadcast(path))
         assert station.reports[0].files[0].path.read_bytes() == path.read_bytes()

@@ -19,7 +19,19 @@ SYMBOL, BLOCK = 96, 96 * 8192  # with packets of 128 bytes
 
 @pytest.mark.parametrize("piped", [False, True])
 @pytest.mark.parametrize(
-    "size", [0, 1, SYMBOL - 1, SYMBOL, SYMBOL + 1, BLOCK - 1, BLOCK, BLOCK + 1, BLOCK * 3 // 2, 2 * BLOCK + 1]
+    "size",
+    [
+        0,
+        1,
+        SYMBOL - 1,
+        SYMBOL,
+        SYMBOL + 1,
+        BLOCK - 1,
+        BLOCK,
+        BLOCK + 1,
+        BLOCK * 3 // 2,
+        2 * BLOCK + 1,
+    ],
 )
 def test_edge_sizes_arrive_identical(tmp_path, size, piped):
     path = write(tmp_path / "stdin", size)
@@ -120,7 +132,11 @@ def test_links_and_special_files_are_skipped_with_a_warning(tmp_path, caplog):
 def test_what_cannot_be_sent_is_refused_before_any_packet(tmp_path):
     twins = [write(tmp_path / "a/name", 1), write(tmp_path / "b/name", 2)]
     odd = write(tmp_path / os.fsdecode(b"\xff"), 1)
-    for paths, cause in (twins, "both arrive as name"), (tmp_path / "no", "No such"), (odd, "Unicode"):
+    for paths, cause in (
+        (twins, "both arrive as name"),
+        (tmp_path / "no", "No such"),
+        (odd, "Unicode"),
+    ):
         with pytest.raises(ArgumentError, match=cause):
             next(broadcast(paths))
 

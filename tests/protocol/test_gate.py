@@ -77,7 +77,12 @@ def test_each_refusal_has_its_reason(packet, reason):
 @pytest.mark.parametrize(
     ("packets", "key", "reason", "words"),
     [
-        (lambda: [forge(version=2), checksummed(forge(version=9)[:8])], None, "newer_version", "upgrade"),
+        (
+            lambda: [forge(version=2), checksummed(forge(version=9)[:8])],
+            None,
+            "newer_version",
+            "upgrade",
+        ),
         (lambda: pack([b"a", b"b"], KEY), None, "key_needed", "this receiver has no key"),
         (lambda: pack([b"a", b"b"]), KEY, "not_encrypted", "sender has no key"),
         (lambda: pack([b"a", b"b"], Key.generate()), KEY, "wrong_key", "different key"),

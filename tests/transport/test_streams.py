@@ -11,7 +11,16 @@ import pytest
 import uvloop
 
 import fecstream
-from fecstream import ArgumentError, ClosedError, Datagram, Drop, End, Gap, open_receiver, open_sender
+from fecstream import (
+    ArgumentError,
+    ClosedError,
+    Datagram,
+    Drop,
+    End,
+    Gap,
+    open_receiver,
+    open_sender,
+)
 from fecstream.emulation import open_proxy
 from tests.protocol.stream.simulation import numbered
 
@@ -47,7 +56,11 @@ def test_a_stream_crosses_a_lossy_link_and_leaves_nothing_behind(loop, host, key
         assert receiver.stats.messages_recovered > 200
         assert 0.15 < receiver.stats.link_loss < 0.25
         assert sender.stats.messages == len(messages)
-        assert (asyncio.all_tasks(), set(threading.enumerate()), len(os.listdir("/dev/fd"))) == before
+        assert (
+            asyncio.all_tasks(),
+            set(threading.enumerate()),
+            len(os.listdir("/dev/fd")),
+        ) == before
 
     with asyncio.Runner(loop_factory=loop) as runner:
         runner.run(asyncio.sleep(0.001))  # uvloop opens descriptors of its own as it starts
@@ -69,9 +82,15 @@ async def test_any_bytes_like_is_copied_and_anything_else_is_refused():
     async with open_receiver(HERE, once=True) as receiver:
         async with open_sender(receiver.address) as sender:
             mutable = bytearray(b"kept")
-            await sender.send_many([b"", mutable, memoryview(b"abcd")[::2], array.array("H", [257])])
+            await sender.send_many(
+                [b"", mutable, memoryview(b"abcd")[::2], array.array("H", [257])]
+            )
             mutable[:] = b"lost"
-            for wrong, cause in ("text", "bytes-like"), (5, "bytes-like"), (bytes(2**20 + 1), "1 MiB"):
+            for wrong, cause in (
+                ("text", "bytes-like"),
+                (5, "bytes-like"),
+                (bytes(2**20 + 1), "1 MiB"),
+            ):
                 with pytest.raises(ArgumentError, match=cause):
                     await sender.send(wrong)
         assert [message async for message in receiver] == [b"", b"kept", b"ac", b"\1\1"]

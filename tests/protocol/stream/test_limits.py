@@ -20,7 +20,9 @@ def test_a_flood_of_sessions_disturbs_neither_a_running_stream_nor_the_next():
     running, body = sim.add_sender(), bytes(20_000)
     sim.send(running, numbered(20))
     for wave in range(30):
-        sim.inject([forge(body, session=1000 + 100 * wave + n, k=1000, id=1000) for n in range(100)])
+        sim.inject(
+            [forge(body, session=1000 + 100 * wave + n, k=1000, id=1000) for n in range(100)]
+        )
         sim.send(running, numbered(1, first=20 + wave), interval=0.01)
         assert sim.stats.senders <= MAX_SESSIONS
         assert sim.receiver._memory <= 8e6
@@ -35,7 +37,9 @@ def test_memory_follows_the_packets_and_not_their_claims():
     sim = Simulation()
     tracemalloc.start()
     try:
-        sim.inject([forge(bytes(1000), session=n, k=32_768, repair=65_535, id=40_000) for n in range(500)])
+        sim.inject(
+            [forge(bytes(1000), session=n, k=32_768, repair=65_535, id=40_000) for n in range(500)]
+        )
         assert tracemalloc.get_traced_memory()[1] < 8e6
     finally:
         tracemalloc.stop()

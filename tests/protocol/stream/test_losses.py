@@ -21,7 +21,11 @@ def test_counters_match_a_scripted_list_of_drops():
     sim.wait(1)
     stats = sim.stats
     assert (stats.messages_received, stats.messages_recovered, stats.messages_lost) == (47, 2, 3)
-    assert (stats.blocks_intact, stats.blocks_it + stats.blocks_ml, stats.blocks_failed) == (3, 1, 1)
+    assert (stats.blocks_intact, stats.blocks_it + stats.blocks_ml, stats.blocks_failed) == (
+        3,
+        1,
+        1,
+    )
     assert (sim.gaps, stats.link_loss, stats.drops) == ([(23, 2), (29, 1)], 0.1, {})
     assert stats.packets == len(sim.sent) - 9
 
@@ -41,7 +45,9 @@ def test_far_beyond_the_protection_every_source_packet_that_came_is_delivered():
 
 
 def test_a_whole_block_erased_is_a_gap_even_if_it_is_the_first_or_the_last():
-    sim = Simulation(lambda packet: fields(packet)[0] == Kind.STREAM and fields(packet)[1] % 20 == 0)
+    sim = Simulation(
+        lambda packet: fields(packet)[0] == Kind.STREAM and fields(packet)[1] % 20 == 0
+    )
     sim.send(sim.add_sender(block_size=10), numbered(50), interval=0.001)
     sim.wait(1.1)
     assert sim.gaps == [(0, 10), (20, 10), (40, 10)]
