@@ -6,7 +6,7 @@ from typing import Literal, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fecstream.codec.arrays import Addresses, Flags, Ids, Symbols
+from fecstream.codec.arrays import Addresses, Flags, Ids, Symbols, largest
 from fecstream.codec.errors import WorkLimitError, check_ids, check_symbols
 from fecstream.codec.symbols import Slab, addresses_of, copy_symbols
 from fecstream.errors import FecError
@@ -54,7 +54,7 @@ class Decoder:
         self._seen = np.zeros(slots, np.bool_)
         self._seen_beyond: set[int] = set()
         self._arrivals: list[Ids] = []
-        self._count = 0
+        self._count = self._sources = 0
         self._needed: int | None = None
         self._refusal: str | None = None
 
@@ -78,23 +78,26 @@ class Decoder:
             return False
         self._arrivals.append(ids)
         self._count += len(ids)
+        if self._solver is None and self._sources == self._k:
+            self._place(ids, addresses, len(ids), copy_below=self._k)
+            self.method = "none"
+            return True
         try:
-            if self._solver is None:
-                self._collect(ids, addresses)
-            else:
-                self._extend(self._solver, ids, addresses)
+            early = self._advance_solver(ids)
         except WorkLimitError as error:
             self._refusal = str(error)
             raise
         if self._solver is not None and self._solver.solved:
-            self._recover(self._solver)
-        return self.method is not None
+            self._recover(self._solver, ids, addresses, early)
+            return True
+        self._keep(ids, addresses, early)
+        return False
 
     @property
     def source(self) -> Symbols:
         """The block, uint8 (k, symbol_size): a view whose rows may have gaps between them."""
         self._require_whole()
-        return self._placed.rows[: self._k, : self._size]
+        return self._placed.view(self._k, self._size)
 
     @property
     def needed(self) -> int:
@@ -110,7 +113,7 @@ class Decoder:
 
     def _replay(self, ids: Ids) -> int:
         k = self._k
-        if ids[:k].max() < k:
+        if largest(ids[:k]) < k:
             return k
         try:
             solver = self._start_solver(ids[:k])
@@ -123,67 +126,96 @@ class Decoder:
             raise FecError(f"the block is not whole yet: {self._count} symbols for k={self._k}")
 
     def _drop_duplicates(self, ids: Ids, addresses: Addresses) -> tuple[Ids, Addresses]:
-        fresh = np.empty(len(ids), np.bool_)
-        if _mark_seen(ids, self._seen, fresh) == len(ids):
+        count, sources, beyond = _keep_unseen(ids, addresses, self._seen, self._k)
+        self._sources += sources
+        ids, addresses = ids[:count], addresses[:count]
+        if not beyond:
             return ids, addresses
-        beyond = np.flatnonzero(ids >= len(self._seen))
-        for index, symbol_id in zip(beyond.tolist(), ids[beyond].tolist(), strict=True):
+        fresh = ids < len(self._seen)
+        (others,) = (~fresh).nonzero()
+        for index, symbol_id in zip(others.tolist(), ids[others].tolist(), strict=True):
             if symbol_id not in self._seen_beyond:
                 self._seen_beyond.add(symbol_id)
                 fresh[index] = True
         return ids[fresh], addresses[fresh]
 
-    def _collect(self, ids: Ids, addresses: Addresses) -> None:
-        """Store symbols that come before the solver, and start it once there are k."""
-        k, surplus = self._k, self._count - self._k
+    def _advance_solver(self, ids: Ids) -> int:
+        """Show the solver the newest ids. Returns how many of them came before it started."""
+        surplus, late = self._count - self._k, len(ids)
         if surplus < 0:
-            self._store(ids, addresses)
-        elif self._seen[:k].all():
-            self._store(ids[ids < k], addresses[ids < k])
-            self.method = "none"
-        else:
+            return len(ids)
+        if self._solver is None:
             # A large surplus makes the solve much cheaper. A small one does not, so it is
             # held back and fed in afterwards, which shows how many symbols were needed.
-            held = surplus if surplus <= k // 32 + 32 else 0
-            now = len(ids) - held
-            self._store(ids[:now], addresses[:now])
-            self._solver = self._start_solver(np.concatenate(self._arrivals)[: self._count - held])
-            if self._solver.solved:
-                self._needed = k if held == surplus else None
-            elif held:
-                self._extend(self._solver, ids[now:], addresses[now:])
+            late = surplus if surplus <= self._k // 32 + 32 else 0
+            self._solver = self._start_solver(np.concatenate(self._arrivals)[: self._count - late])
+            self._needed = self._k if late == surplus else None
+        early = len(ids) - late
+        if late and not self._solver.solved:
+            self._needed = self._count - late + self._solver.extend(ids[early:])
+        return early
 
-    def _store(self, ids: Ids, addresses: Addresses) -> None:
-        if self._seen_beyond:
-            placed = ids < len(self._seen)
-            self._store_loose(addresses[~placed])
-            ids, addresses = ids[placed], addresses[placed]
-        copy_symbols(addresses, self._placed.addresses[ids], self._size)
+    def _place(self, ids: Ids, addresses: Addresses, early: int, copy_below: int) -> Addresses:
+        sources, targets, loose = _find_slots(
+            ids, addresses, early, self._placed.addresses, copy_below
+        )
+        copy_symbols(sources, targets, self._size)
+        return loose
 
-    def _store_loose(self, addresses: Addresses) -> None:
-        slab = Slab(len(addresses), self._size)
-        copy_symbols(addresses, slab.addresses, self._size)
-        self._loose.append(slab)
+    def _keep(self, ids: Ids, addresses: Addresses, early: int) -> None:
+        loose = self._place(ids, addresses, early, copy_below=len(self._seen))
+        if len(loose):
+            self._loose.append(Slab(len(loose), self._size))
+            copy_symbols(loose, self._loose[-1].addresses, self._size)
 
-    def _extend(self, solver: Solver, ids: Ids, addresses: Addresses) -> None:
-        taken = solver.extend(ids)
-        self._store_loose(addresses[:taken])
-        self._needed = self._count - len(ids) + taken
-
-    def _recover(self, solver: Solver) -> None:
-        loose = np.concatenate([np.empty(0, np.int64), *(slab.addresses for slab in self._loose)])
-        self.operations = solver.recover(self._placed.addresses, loose, self._placed.stride)
+    def _recover(self, solver: Solver, ids: Ids, addresses: Addresses, early: int) -> None:
+        # The last batch's repair symbols are read where they are.
+        loose = self._place(ids, addresses, early, copy_below=self._k)
+        if self._loose:
+            loose = np.concatenate([*(slab.addresses for slab in self._loose), loose])
+        self.operations = solver.recover(self._placed.addresses, loose, self._size)
         self.method = solver.method
         self._solver, self._loose = None, []
 
 
 @kernel
-def _mark_seen(ids: Ids, seen: Flags, fresh: Flags) -> int:
-    """Flag and count the ids that `seen` has room for and did not yet hold."""
-    count = 0
-    for index in range(len(ids)):
-        fresh[index] = ids[index] < len(seen) and not seen[ids[index]]
-        if fresh[index]:
-            seen[ids[index]] = True
-            count += 1
-    return count
+def _keep_unseen(ids: Ids, addresses: Addresses, seen: Flags, k: int) -> tuple[int, int, int]:
+    """Move to the front the symbols that `seen` does not hold, and mark those it has room for.
+
+    Returns their number, and how many of them are source symbols or are beyond `seen`.
+    """
+    count = sources = beyond = 0
+    for index, symbol_id in enumerate(ids):
+        if symbol_id >= len(seen):
+            beyond += 1
+        elif seen[symbol_id]:
+            continue
+        else:
+            seen[symbol_id] = True
+        ids[count], addresses[count] = symbol_id, addresses[index]
+        count += 1
+        sources += symbol_id < k
+    return count, sources, beyond
+
+
+@kernel
+def _find_slots(
+    ids: Ids, addresses: Addresses, early: int, table: Addresses, copy_below: int
+) -> tuple[Addresses, Addresses, Addresses]:
+    """Find slots for the first `early` symbols. Returns what to copy, where to, and the loose rest.
+
+    From id `copy_below` on, the slot is pointed at the symbol in place of a copy.
+    """
+    sources, targets = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64)
+    loose = np.empty(len(ids), np.int64)
+    copies = loose_count = 0
+    for index, symbol_id in enumerate(ids):
+        if index >= early or symbol_id >= len(table):
+            loose[loose_count] = addresses[index]
+            loose_count += 1
+        elif symbol_id >= copy_below:
+            table[symbol_id] = addresses[index]
+        else:
+            sources[copies], targets[copies] = addresses[index], table[symbol_id]
+            copies += 1
+    return sources[:copies], targets[:copies], loose[:loose_count]

@@ -1,143 +1,174 @@
-"""The dense core: Gauss-Jordan elimination on bits, one equation at a time.
+"""The dense core: a matrix of bits, inverted in place one equation at a time.
 
-Beside its coefficients, each row records which of the accepted equations it is the sum of. At full
-rank those records are the inverse matrix. Payloads are then multiplied by it in one go, by the
-method of the four Russians: tabulate every sum of a few inputs, and take one entry for each output
-in place of several inputs.
+Each useful equation is *exchanged* for an unknown: it is solved for that unknown, and from then on
+the unknown's column stands for the equation's sum. Row `c` of the tableau says what to add to a
+row that holds unknown `c` to be rid of it. Once all are exchanged, the tableau is the inverse.
+
+Payloads are then multiplied by it in one go, by the method of the four Russians: tabulate every
+sum of a few inputs, and give each output one entry in place of several inputs.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fecstream.codec.arrays import Addresses, Indices
+from fecstream.codec import simd
+from fecstream.codec.arrays import Addresses, Ids, Indices
 from fecstream.codec.sparse import Sparse
-from fecstream.codec.symbols import Slab, padded, sum_into
+from fecstream.codec.symbols import LINE, Slab, padded, run_plan
 from fecstream.jit import kernel, subroutine
+
+Bits = NDArray[np.uint8]  # column c of a row is bit c % 8 of its byte c // 8
 
 _TABLES = 8  # in use at once: few enough to stay in the cache
 
 
 class Core:
-    """A system of equations in `width` unknowns that grows until it has one solution."""
+    """A system of equations in `width` unknowns that grows until it has one solution.
+
+    Attributes:
+        unit_vectors: the coefficients of each unknown alone, `row_size` bytes apiece.
+    """
 
     def __init__(self, width: int) -> None:
         self.width = width
         self.rank = 0
-        self.row_size = padded(-(-width // 8))  # bytes of coefficients in an equation
-        # The row whose pivot is column c is row c. The last is the equation being reduced.
-        self._basis = Slab(width + 1, 2 * self.row_size)
-        self._pivots = np.empty(width, np.uint32)
+        self.row_size = padded(-(-width // 8))
+        # The tableau, a row for the equation at hand, and the unit vectors.
+        slab = Slab(2 * width + 1, self.row_size)
+        self._bits, self._addresses = slab.view(2 * width + 1, self.row_size), slab.addresses
+        self.unit_vectors = slab.addresses[width + 1 :]
+        _set_identity(self._bits[width + 1 :])
+        self._columns = np.arange(width)  # the first `rank` are exchanged, in that order
 
     def absorb(self, equations: Sparse, rows: Indices, table: Addresses) -> Indices:
         """Take `rows` in turn until the rank is full. Returns those that raised it.
 
         `table` gives each slot's coefficients. Slots beyond its end have none.
         """
-        basis = self._basis
-        parts = np.empty(len(table) + self.width + 1, np.int64)
-        accepted = _absorb(
-            *equations, rows, table, basis.rows, basis.addresses, self._pivots, self.rank, parts
+        accepted = _exchange(
+            *equations, rows, table, self._bits, self._addresses, self._columns, self.rank
         )
         self.rank += len(accepted)
         return accepted
 
     def solve(self, sums: Addresses, unknowns: Addresses, size: int) -> int:
-        """Compute the unknowns from the accepted equations' sums. Returns the operations."""
-        group = min(range(1, 7), key=lambda bits: (2 * 2**bits + self.width) / bits)
-        tables = Slab(_TABLES << group, size)
-        inverse = np.ascontiguousarray(self._basis.rows[: self.width, self.row_size :])
-        parts = np.empty(_TABLES + 1, np.int64)
-        return _multiply(inverse, sums, unknowns, group, tables.addresses.copy(), parts, size)
+        """Compute the unknowns from the accepted equations' sums. Returns the operations.
 
-
-@subroutine
-def _bit(matrix: NDArray[np.uint8], row: int, column: int) -> int:
-    return np.int64(matrix[row, column >> 3]) >> (column & 7) & 1
+        All must lie in slabs.
+        """
+        group = min(max(self.width.bit_length() - 4, 1), 6)
+        tables, inputs = Slab(_TABLES << group, size), np.empty_like(sums)
+        inputs[self._columns] = sums
+        operations = 0
+        for first in range(0, self.width, _TABLES * group):
+            plan = _plan_product(self._bits, inputs, unknowns, first, group, tables.addresses)
+            operations += run_plan(*plan, tables.stride)
+        return operations
 
 
 @kernel
-def _absorb(
+def _set_identity(bits: Bits) -> None:
+    for row in range(len(bits)):
+        for byte in range(bits.shape[1]):
+            bits[row, byte] = 0
+        bits[row, row >> 3] = 1 << (row & 7)
+
+
+@subroutine
+def _bit(bits: Bits, row: int, column: int) -> int:
+    return np.int64(bits[np.uint64(row), np.uint64(column >> 3)]) >> (column & 7) & 1
+
+
+@subroutine
+def _sum_bits(target: int, parts: Addresses, count: int, size: int) -> None:
+    for offset in range(0, size, LINE):
+        total = simd.zeros(LINE)
+        for part in range(count):
+            total = simd.xor_from(total, parts[part] + offset)
+        simd.store(total, target + offset)
+
+
+@kernel
+def _exchange(
     starts: Indices,
     terms: Indices,
     rows: Indices,
     table: Addresses,
-    basis: NDArray[np.uint8],
+    bits: Bits,
     addresses: Addresses,
-    pivots: Indices,
+    columns: Ids,
     rank: int,
-    parts: Addresses,
 ) -> Indices:
-    width, size = len(pivots), basis.shape[1]
-    half = size // 2
+    width, size, first_rank = len(columns), bits.shape[1], rank
     accepted = np.empty(width - rank, np.uint32)
-    first_rank = rank
+    parts = np.empty(len(terms) + width + 1, np.int64)
     for row in rows:
         if rank == width:
             break
         count = 0
         for entry in range(starts[row], starts[row + 1]):
-            if terms[entry] < len(table):
-                parts[count] = table[terms[entry]]
-                count += parts[count] != 0
-        sum_into(addresses[width], parts, count, half)
-        sum_into(addresses[width] + half, parts, np.int64(0), half)
+            parts[count] = table[terms[entry]] if terms[entry] < len(table) else 0
+            count += parts[count] != 0
+        _sum_bits(addresses[width], parts, count, size)
 
         parts[0], count = addresses[width], 1
-        for index in range(rank):
-            parts[count] = addresses[pivots[index]]
-            count += _bit(basis, width, np.int64(pivots[index]))
-        sum_into(addresses[width], parts, count, size)
+        for column in columns[:rank]:
+            parts[count] = addresses[column]
+            count += _bit(bits, width, column)
+        _sum_bits(addresses[width], parts, count, size)
 
-        pivot = 0
-        while pivot < width and not _bit(basis, width, pivot):
-            pivot += 1
-        if pivot == width:
+        found = rank
+        while found < width and not _bit(bits, width, columns[found]):
+            found += 1
+        if found == width:
             continue
-        basis[width, half + (rank >> 3)] |= 1 << (rank & 7)
-        sum_into(addresses[pivot], parts, np.int64(1), size)
+        pivot = columns[found]
+        columns[found], columns[rank] = columns[rank], pivot
+        bits[width, pivot >> 3] ^= 1 << (pivot & 7)
+        _sum_bits(addresses[pivot], parts, np.int64(1), size)
 
         count = 0
-        for index in range(rank):
-            parts[2 + count] = addresses[pivots[index]]
-            count += _bit(basis, np.int64(pivots[index]), pivot)
-        for index in range(count):
-            parts[1] = parts[2 + index]
-            sum_into(parts[1], parts, np.int64(2), size)
-        pivots[rank] = pivot
+        for column in columns[:rank]:
+            parts[count] = addresses[column]
+            count += _bit(bits, column, pivot)
+        for offset in range(0, size, LINE):
+            change = simd.xor_from(simd.zeros(LINE), addresses[pivot] + offset)
+            for holder in parts[:count]:
+                simd.store(simd.xor_from(change, holder + offset), holder + offset)
         accepted[rank - first_rank] = row
         rank += 1
     return accepted[: rank - first_rank]
 
 
 @kernel
-def _multiply(
-    matrix: NDArray[np.uint8],
-    inputs: Addresses,
-    outputs: Addresses,
-    group: int,
-    tables: Addresses,
-    parts: Addresses,
-    size: int,
-) -> int:
-    width, operations = len(inputs), 0
-    for first in range(0, width, _TABLES * group):
-        end = first + _TABLES * group if first + _TABLES * group < width else width
-        for column in range(first, end):
-            table, bit = (column - first) // group << group, 1 << (column - first) % group
-            parts[0] = tables[table + bit] = inputs[column]
-            for lower in range(1, bit):
-                parts[1] = tables[table + lower]
-                sum_into(tables[table + bit + lower], parts, np.int64(2), size)
-            operations += 2 * (bit - 1)
-        for row in range(width):
-            selection = 0
-            for byte in range((end - first + 7) >> 3):
-                selection |= np.int64(matrix[row, (first >> 3) + byte]) << 8 * byte
-            parts[0], count = outputs[row], np.int64(first > 0)
-            for table in range(_TABLES):
-                entry = selection >> table * group & (1 << group) - 1
-                parts[count] = tables[(table << group) + entry]
-                count += entry != 0
-            sum_into(outputs[row], parts, count, size)
-            operations += count
-    return operations
+def _plan_product(
+    bits: Bits, inputs: Addresses, outputs: Addresses, first: int, group: int, tables: Addresses
+) -> tuple[Indices, Addresses, Addresses]:
+    """Plan the share of the next `_TABLES` groups of columns, from `first`, in the product."""
+    width = len(inputs)
+    span = _TABLES * group if first + _TABLES * group < width else width - first
+    starts = np.zeros(len(tables) + width + 1, np.uint32)
+    parts = np.empty(2 * len(tables) + (_TABLES + 1) * width + 1, np.int64)
+    targets = np.empty(len(tables) + width, np.int64)
+    steps = count = 0
+    for column in range(span):
+        table, bit = column // group << group, 1 << column % group
+        tables[table + bit] = inputs[first + column]  # a sum of one input is that input
+        for lower in range(1, bit):
+            parts[count], parts[count + 1] = tables[table + bit], tables[table + lower]
+            targets[steps] = tables[table + bit + lower]
+            steps, count = steps + 1, count + 2
+            starts[steps] = count
+    for row in range(width):
+        selection = 1 << row - first if 0 <= row - first < span else 0  # the tableau's diagonal
+        for byte in range((span + 7) >> 3):
+            selection ^= np.int64(bits[row, (first >> 3) + byte]) << 8 * byte
+        targets[steps] = parts[count] = outputs[row]
+        count += first > 0
+        for table in range(_TABLES):
+            entry = selection >> table * group & (1 << group) - 1
+            parts[count] = tables[(table << group) + entry]
+            count += entry != 0
+        steps += 1
+        starts[steps] = count
+    return starts[: steps + 1], parts[:count], targets[:steps]

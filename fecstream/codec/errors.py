@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fecstream.codec.arrays import Ids, Symbols
+from fecstream.codec.arrays import Ids, Symbols, largest
 from fecstream.errors import ArgumentError, FecError
 
 MAX_ID = 2**62
@@ -36,7 +36,7 @@ def check_ids(ids: Any) -> Ids:
             f"ids must be a flat sequence of integers, not {given.dtype} of shape {given.shape}"
         )
     checked = given.astype(np.int64)
-    if given.size and checked.view(np.uint64).max() > MAX_ID:  # a negative id reads as huge
+    if given.size and not 0 <= checked[checked.argmin()] <= largest(checked) <= MAX_ID:
         raise ArgumentError(f"ids must be from 0 to {MAX_ID}")
     return checked
 

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from fecstream.codec import prng, simd
 from fecstream.codec.arrays import Addresses, Ids, Indices, Symbols
-from fecstream.codec.symbols import LINE, WIDE, Slab, addresses_of
+from fecstream.codec.symbols import LINE, WIDE, addresses_of
 from fecstream.jit import kernel, subroutine
 
 FIELD_SIZE = 256
@@ -74,48 +74,46 @@ class Gf256:
 
 
 class Gf256Solver:
-    """Solves a block from the symbols `ids`, at least k, and from any that `extend` brings."""
+    """Solves a block from the symbols `ids`, at least k, and from any that `extend` brings.
+
+    It takes exchange steps, as `dense` does. Column `c` stands for symbol `givers[c]`: source
+    symbol `c` if that came, or else the loose symbol exchanged for it, numbered from k.
+    """
 
     method: Literal["ML"] = "ML"
 
     def __init__(self, code: Gf256, ids: Ids) -> None:
         self._code = code
-        is_missing = np.ones(code.k, np.bool_)
-        is_missing[ids[ids < code.k]] = False
-        self._missing = is_missing.nonzero()[0]
-        width = len(self._missing)
-        self._basis = np.zeros((width + 1, 2 * width), np.uint8)
-        self._accepted = np.empty(width, np.int64)  # by their number among the loose symbols
-        self._rows = np.empty((width, code.k + width), np.uint8)
-        self._rank = self._loose = 0
-        self.extend(ids[ids >= code.k])
+        self._givers, loose = _sort_out(ids, code.k)
+        self._lacking = code.k - len(ids) + len(loose)
+        self._tableau = np.empty((code.k + 1, code.k), np.uint8)
+        self._next_giver = code.k
+        self.extend(loose)
 
     @property
     def solved(self) -> bool:
-        return self._rank == len(self._missing)
+        return self._lacking == 0
 
     def extend(self, ids: Ids) -> int:
         """Take loose symbols in turn until the block is solved. Returns how many were taken."""
-        rows = self._code.rows(ids)
-        accepted = _absorb(rows, self._missing, self._basis, self._rank, _PRODUCTS, _INVERSES)
-        new = slice(self._rank, self._rank + len(accepted))
-        self._rows[new, : self._code.k] = rows[accepted]
-        self._accepted[new] = accepted + self._loose
-        self._rank = new.stop
-        self._loose += len(ids)
-        return int(accepted[-1]) + 1 if self.solved else len(ids)
+        taken, self._lacking = _exchange(
+            self._code.rows(ids),
+            self._next_giver,
+            self._givers,
+            self._lacking,
+            self._tableau,
+            _PRODUCTS,
+            _INVERSES,
+        )
+        self._next_giver += taken
+        return taken
 
     def recover(self, placed: Addresses, loose: Addresses, size: int) -> int:
         """Fill in the missing source symbols. Returns the number of symbol operations."""
-        k, width = self._code.k, self._rank
-        # Take the known source out of each equation, then apply the inverse to what is left.
-        self._rows[:, self._missing] = 0
-        self._rows[:, k:] = np.identity(width, np.uint8)
-        sums = Slab(width, size)
-        _multiply(self._rows, np.concatenate((placed, loose[self._accepted])), sums.addresses, size)
-        inverse = self._basis[:width, width:].copy()
-        _multiply(inverse, sums.addresses, placed[self._missing], size)
-        return width * (k + 1)
+        (missing,) = (self._givers >= self._code.k).nonzero()
+        inputs = np.concatenate((placed, loose))[self._givers]
+        _multiply(self._tableau.take(missing, axis=0), inputs, placed[missing], size)
+        return len(missing) * self._code.k
 
 
 @kernel
@@ -134,45 +132,63 @@ def _fill_rows(seed: np.uint64, ids: Ids, inverses: Coefficients, rows: Coeffici
 
 
 @kernel
-def _absorb(
+def _sort_out(ids: Ids, k: int) -> tuple[Ids, Ids]:
+    """Each column's giver, or -1 if its source symbol is missing; and the ids of repair symbols."""
+    givers, loose = np.empty(k, np.int64), np.empty(len(ids), np.int64)
+    for column in range(k):
+        givers[column] = -1
+    count = 0
+    for symbol_id in ids:
+        if symbol_id < k:
+            givers[symbol_id] = symbol_id
+        else:
+            loose[count] = symbol_id
+            count += 1
+    return givers, loose[:count]
+
+
+@kernel
+def _exchange(
     rows: Coefficients,
-    missing: Ids,
-    basis: Coefficients,
-    rank: int,
+    first_giver: int,
+    givers: Ids,
+    lacking: int,
+    tableau: Coefficients,
     products: Coefficients,
     inverses: Coefficients,
-) -> Indices:
-    """Gauss-Jordan elimination as in `dense`, on the missing columns. Returns the useful rows."""
-    width, first_rank = len(missing), rank
-    accepted = np.empty(width - rank, np.uint32)
-    new = basis[width]
-    for row in range(len(rows)):
-        if rank == width:
-            break
-        for column in range(width):
-            new[column], new[width + column] = rows[row, missing[column]], column == rank
-        pivot = -1
-        for column in range(width):
-            if basis[column, column]:
-                _add_multiple(new, basis[column], products[new[column]], width + rank)
-        for column in range(width - 1, -1, -1):
-            pivot = column if new[column] else pivot
-        if pivot < 0:
+) -> tuple[int, int]:
+    """Exchange rows for missing columns. Returns the rows taken, and the columns still lacking."""
+    k = len(givers)
+    new, taken = tableau[k], 0
+    while taken < len(rows) and lacking:
+        row = rows[taken]
+        taken += 1
+        for column in range(k):
+            new[column] = row[column] if givers[column] < k else 0
+        for column in range(k):
+            if givers[column] >= k:
+                _add_multiple(new, tableau[column], products[row[column]])
+        pivot = 0
+        while pivot < k and not (givers[pivot] < 0 and new[pivot]):
+            pivot += 1
+        if pivot == k:
             continue
-        rank += 1
-        _add_multiple(basis[pivot], new, products[inverses[new[pivot]]], width + rank)
-        for other in range(width):
-            if other != pivot and basis[other, pivot]:
-                _add_multiple(
-                    basis[other], basis[pivot], products[basis[other, pivot]], width + rank
-                )
-        accepted[rank - first_rank - 1] = row
-    return accepted[: rank - first_rank]
+        divide = products[inverses[new[pivot]]]
+        new[pivot] = 1
+        for column in range(k):
+            tableau[pivot, column] = divide[new[column]]
+        for other in range(k):
+            if givers[other] >= k:
+                factor, tableau[other, pivot] = tableau[other, pivot], 0
+                _add_multiple(tableau[other], tableau[pivot], products[factor])
+        givers[pivot] = first_giver + taken - 1
+        lacking -= 1
+    return taken, lacking
 
 
 @subroutine
-def _add_multiple(target: Coefficients, row: Coefficients, times: Coefficients, end: int) -> None:
-    for column in range(end):
+def _add_multiple(target: Coefficients, row: Coefficients, times: Coefficients) -> None:
+    for column in range(len(row)):
         target[column] ^= times[row[column]]
 
 

@@ -8,10 +8,10 @@ from typing import Literal
 
 import numpy as np
 
-from fecstream.codec.arrays import Addresses, Ids, Indices
+from fecstream.codec.arrays import Addresses, Ids, Indices, largest
 from fecstream.codec.dense import Core
 from fecstream.codec.ldpc import Ldpc
-from fecstream.codec.peeling import mark_needed, peel
+from fecstream.codec.peeling import peel, prune
 from fecstream.codec.sparse import Sparse
 from fecstream.codec.symbols import Slab, sum_rows
 
@@ -23,7 +23,7 @@ class InactivationSolver:
         self._code = code
         self._ids = ids
         self._late_ids: list[Ids] = []
-        self._start(with_precode=bool(ids.max() >= code.columns))
+        self._start(with_precode=largest(ids) >= code.columns)
 
     @property
     def solved(self) -> bool:
@@ -35,7 +35,7 @@ class InactivationSolver:
 
     def extend(self, ids: Ids) -> int:
         """Take loose symbols in turn until the block is solved. Returns how many were taken."""
-        if not self._with_precode and ids.max() >= self._code.columns:
+        if not self._with_precode and largest(ids) >= self._code.columns:
             self._start(with_precode=True)
             for earlier in self._late_ids:
                 self._absorb_loose(earlier)
@@ -46,18 +46,17 @@ class InactivationSolver:
     def recover(self, placed: Addresses, loose: Addresses, size: int) -> int:
         """Fill in the missing source symbols. Returns the number of symbol operations."""
         code, peeled = self._code, self._peeled
-        precode = Slab(code.first_loose - code.columns if self._with_precode else 0, size)
-        table = np.zeros(code.first_loose + len(loose), np.int64)
-        table[: code.columns] = placed
-        table[code.columns :][: len(precode.addresses)] = precode.addresses
-        table[code.first_loose :] = loose
+        if self._with_precode:
+            precode = Slab(code.first_loose - code.columns, size)
+            table = np.concatenate((placed, precode.addresses, loose))
+        else:
+            table = np.concatenate(
+                (placed, np.zeros(code.first_loose - code.columns, np.int64), loose)
+            )
 
         rows, pivots = peeled.rows[: peeled.before_stall], peeled.pivots[: peeled.before_stall]
         if self._core is None:
-            needed = np.zeros(len(table), np.bool_)
-            needed[: code.k] = True
-            mark_needed(*peeled.residual, rows, pivots, needed)
-            rows, pivots = rows[needed[pivots]], pivots[needed[pivots]]
+            rows, pivots = prune(*peeled.residual, rows, pivots, code.k, len(table))
         operations = sum_rows(self._equations, rows, table, table[pivots], size)
         if self._core is not None:
             operations += self._recover_past_stall(self._core, table, size)
@@ -81,22 +80,18 @@ class InactivationSolver:
         self._accepted: list[tuple[Sparse, Indices]] = []
         if len(peeled.inactive):
             self._core = Core(len(peeled.inactive))
-            self._express_in_inactive(self._core.row_size)
+            self._express_in_inactive(self._core)
             accepted = self._core.absorb(peeled.residual, peeled.spare_rows, self._bit_table)
             self._accepted.append((self._equations, accepted))
 
-    def _express_in_inactive(self, row_size: int) -> None:
+    def _express_in_inactive(self, core: Core) -> None:
         """Find which inactive unknowns each peeled one depends on, by decoding unit vectors."""
         residual, rows, pivots, stall, inactive, _ = self._peeled
-        width = len(inactive)
-        self._bits = bits = Slab(width + len(pivots) - stall, row_size)
-        bits.rows[:width] = 0
-        column = np.arange(width)
-        bits.rows[column, column >> 3] = 1 << (column & 7)
+        self._bits = Slab(len(pivots) - stall, core.row_size)
         self._bit_table = table = np.zeros(self._code.first_loose, np.int64)
-        table[inactive] = bits.addresses[:width]
-        table[pivots[stall:]] = bits.addresses[width:]
-        sum_rows(residual, rows[stall:], table, bits.addresses[width:], row_size)
+        table[inactive] = core.unit_vectors
+        table[pivots[stall:]] = self._bits.addresses
+        sum_rows(residual, rows[stall:], table, self._bits.addresses, core.row_size)
 
     def _absorb_loose(self, ids: Ids) -> Indices:
         assert self._core is not None

@@ -16,13 +16,15 @@ import math
 import numpy as np
 
 from fecstream.codec import prng
-from fecstream.codec.arrays import Ids, Indices, Symbols
+from fecstream.codec.arrays import Addresses, Ids, Indices, Symbols
 from fecstream.codec.matrix import Shape, parity_checks, tuned_shape
 from fecstream.codec.sparse import Sparse
 from fecstream.codec.symbols import Slab, addresses_of, sum_rows
 from fecstream.jit import kernel, subroutine
 
-SOURCE_TERMS, PRECODE_TERMS = 2, 3  # in each fountain symbol
+# A fountain symbol sums this many precode symbols, and from one to this many source symbols. If
+# the latter were always even, a block of equal symbols could look just like a block of zeros.
+_TERMS = 3
 
 
 class Ldpc:
@@ -35,7 +37,7 @@ class Ldpc:
         self._seed = seed
         self._precode_shape = tuned_shape(k, max(k // 4, 64))
         self.first_loose = self.columns + self._precode_shape.rows
-        # Real losses leave the default code a core of at most about 14 sqrt(k) unknowns.
+        # Real losses leave the default code a core of at most about 17 sqrt(k) unknowns.
         self.max_core = 24 * math.isqrt(k) + 256 if shape.single_chain else 16384
 
     @functools.cached_property
@@ -80,27 +82,32 @@ class Ldpc:
     def encode(self, source: Symbols, first: int, count: int) -> Symbols:
         """The repair symbols with ids `first .. first + count - 1`."""
         size = source.shape[1]
-        end = first + count
         repair = np.empty((count, size), np.uint8)
-        wanted = addresses_of(repair)
-        table = np.zeros(self.first_loose, np.int64)
-        table[: self.k] = addresses_of(source)
-        parities = max(min(end, self.columns) - first, 0)
+        table, targets = addresses_of(source), addresses_of(repair)
+        parities = min(max(self.columns - first, 0), count)
         if parities:
-            unwanted = Slab(self.shape.rows - parities, size)
-            before = first - self.k
-            table[self.k : first] = unwanted.addresses[:before]
-            table[first : first + parities] = wanted[:parities]
-            table[first + parities : self.columns] = unwanted.addresses[before:]
-            sum_rows(self.checks, self.checks.every_row(), table, table[self.parity_ids], size)
+            self._encode_parity(table, first, targets[:parities], size)
         if parities < count:
-            precode = Slab(self._precode_shape.rows, size)
-            table[self.columns :] = precode.addresses
-            sum_rows(self.precode, self.precode.every_row(), table, precode.addresses, size)
-            fountain = self.equations(np.arange(first + parities, end), self.first_loose)
-            table = np.concatenate((table, wanted[parities:]))
-            sum_rows(fountain, fountain.every_row(), table, wanted[parities:], size)
+            self._encode_fountain(table, first + parities, targets[parities:], size)
         return repair
+
+    def _encode_parity(self, source: Addresses, first: int, targets: Addresses, size: int) -> None:
+        # Each parity symbol builds on an earlier one, so those not asked for are computed too.
+        others, before = Slab(self.shape.rows - len(targets), size), first - self.k
+        table = np.concatenate(
+            (source, others.addresses[:before], targets, others.addresses[before:])
+        )
+        sum_rows(self.checks, self.checks.every_row(), table, table.take(self.parity_ids), size)
+
+    def _encode_fountain(
+        self, source: Addresses, first: int, targets: Addresses, size: int
+    ) -> None:
+        precode = Slab(self._precode_shape.rows, size)
+        no_parity = np.zeros(self.shape.rows, np.int64)
+        table = np.concatenate((source, no_parity, precode.addresses, targets))
+        sum_rows(self.precode, self.precode.every_row(), table, precode.addresses, size)
+        fountain = self.equations(np.arange(first, first + len(targets)), self.first_loose)
+        sum_rows(fountain, fountain.every_row(), table, targets, size)
 
     def _tie(self, ids: Ids, first_slot: int) -> tuple[Sparse, Indices]:
         reach = min(8 * math.isqrt(self.k), self.k)
@@ -122,10 +129,9 @@ def _tie(
 ) -> tuple[Indices, Indices, Indices]:
     """The equations of `ids`, and the source column where each fountain symbol's window starts."""
     k, precode_rows = len(source_ids), first_loose - columns
-    source_terms = SOURCE_TERMS if k >= SOURCE_TERMS else k
     starts = np.zeros(len(ids) + 1, np.uint32)
     places = np.zeros(len(ids), np.uint32)
-    terms = np.empty(len(ids) * (1 + SOURCE_TERMS + PRECODE_TERMS), np.uint32)
+    terms = np.empty(len(ids) * (1 + 2 * _TERMS), np.uint32)
     end = 0
     for index in range(len(ids)):
         terms[end] = first_slot + index
@@ -136,13 +142,14 @@ def _tie(
         else:
             key = prng.output(seed, prng.FIRST_SYMBOL + ids[index])
             places[index] = prng.draw(key, np.int64(0), k)
-            for term in range(PRECODE_TERMS):
+            for term in range(_TERMS):
                 window = reach * precode_rows // k
-                row = _pick(key, 1 + term, term, np.int64(PRECODE_TERMS), window, precode_rows)
+                row = _pick(key, 2 + term, term, np.int64(_TERMS), window, precode_rows)
                 terms[end + term] = columns + row
-            end += PRECODE_TERMS
+            end += _TERMS
+            source_terms = 1 + prng.draw(key, np.int64(1), _TERMS if k > _TERMS else k)
             for term in range(source_terms):
-                column = _pick(key, 1 + PRECODE_TERMS + term, term, source_terms, reach, k)
+                column = _pick(key, 2 + _TERMS + term, term, source_terms, reach, k)
                 terms[end + term] = source_ids[column]
             end += source_terms
         starts[index + 1] = end

@@ -88,61 +88,68 @@ def parity_checks(
     """
     k = len(source_ids)
     block_rows, degree, expansion, max_shift, circulant, single_chain = shape
-    if circulant:
-        base = _draw_base_matrix(seed, stream, block_rows, degree, -(-k // expansion), max_shift)
-        rows = _expand(*base, k, block_rows, degree, expansion)
+    if expansion == 1:
+        rows = _deal_rows(seed, stream, k, block_rows, degree)
+    elif circulant:
+        rows = _expand_circulants(seed, stream, k, block_rows, degree, expansion, max_shift)
     else:
-        rows = _expand_by_permutations(seed, k, degree, expansion)
-    return Sparse(
-        *_gather_rows(rows, degree, source_ids, parity_ids, 1 if single_chain else degree)
-    )
+        rows = _expand_permutations(seed, k, degree, expansion)
+    period = 1 if single_chain else max(degree, 1)
+    return Sparse(*_gather_rows(rows, degree, source_ids, parity_ids, period))
 
 
 @kernel
-def _draw_base_matrix(
-    seed: np.uint64, stream: int, block_rows: int, degree: int, block_columns: int, max_shift: int
-) -> tuple[Indices, Indices]:
-    """Give each block column `degree` entries: distinct block rows, and a shift for each."""
+def _deal_rows(seed: np.uint64, stream: int, k: int, height: int, degree: int) -> Indices:
+    """List `degree` distinct rows for each source column, drawn freely."""
     key = prng.output(seed, stream)
-    entry_rows = np.empty(block_columns * degree, np.uint32)
-    shifts = np.empty(block_columns * degree, np.uint32)
-    deck = np.empty(block_rows, np.uint32)
-    for row in range(block_rows):
+    rows, deck = np.empty(k * degree, np.uint32), np.empty(height, np.uint32)
+    for row in range(height):
         deck[row] = row
-    for column in range(block_columns):
+    for column in range(k):
         for dealt in range(degree):
             entry = column * degree + dealt
-            card = dealt + prng.draw(key, 2 * entry, block_rows - dealt)
+            card = dealt + prng.draw(key, entry, height - dealt)
             deck[dealt], deck[card] = deck[card], deck[dealt]
-            entry_rows[entry] = deck[dealt]
-            shifts[entry] = prng.draw(key, 2 * entry + 1, max_shift + 1)
-    return entry_rows, shifts
+            rows[entry] = deck[dealt]
+    return rows
 
 
 @kernel
-def _expand(
-    entry_rows: Indices, shifts: Indices, k: int, block_rows: int, degree: int, expansion: int
+def _expand_circulants(
+    seed: np.uint64,
+    stream: int,
+    k: int,
+    block_rows: int,
+    degree: int,
+    expansion: int,
+    max_shift: int,
 ) -> Indices:
-    """List the `degree` rows of each source column.
+    """Draw the base matrix, and list the `degree` rows of each source column.
 
     When z does not divide k, the last block column has gaps. They are spread evenly, or one
     stretch of the band would have more to protect than the rest.
     """
+    key, height = prng.output(seed, stream), block_rows * expansion
+    at_start = np.empty((k + expansion - 1) // expansion * degree, np.uint32)  # for position 0
+    for entry in range(len(at_start)):
+        block_row = (entry // degree + entry % degree) % block_rows
+        shift = prng.draw(key, entry, max_shift + 1)
+        at_start[entry] = -shift % expansion * block_rows + block_row
+
     rows = np.empty(k * degree, np.uint32)
     first = 0
     for position in range(expansion):
         end = ((position + 1) * k + expansion - 1) // expansion
         here = rows[first * degree : end * degree]
         for entry in range(len(here)):
-            shifted = position - shifts[entry]
-            shifted += expansion if shifted < 0 else 0
-            here[entry] = shifted * block_rows + entry_rows[entry]
+            row = at_start[entry] + position * block_rows
+            here[entry] = row - height if row >= height else row
         first = end
     return rows
 
 
-def _expand_by_permutations(seed: np.uint64, k: int, degree: int, expansion: int) -> Indices:
-    """Like `_expand` for a full base matrix, with a random permutation for each circulant."""
+def _expand_permutations(seed: np.uint64, k: int, degree: int, expansion: int) -> Indices:
+    """The same for a full base matrix, with a random permutation for each circulant."""
     column = np.arange(k)
     position = column * expansion // k
     block_column = column - -(-position * k // expansion)

@@ -3,16 +3,17 @@
 Peeling solves any equation that has one unknown left. When there is none, one unknown is set
 aside, *inactive*, as if it were known, and peeling goes on. In the end every other unknown is a sum
 of known symbols and inactive ones, and the equations left over form a small dense core in the
-inactive ones alone. Which unknown is set aside decides the size of that core. Taking it from the
-first of the shortest equations, in band order, keeps the work at one spot. Peeling then runs along
+inactive ones alone. Which unknown is set aside decides the size of that core. Taking it from a
+short equation that comes early in band order keeps the work at one spot. Peeling then runs along
 the band like a wave, and the core is about as wide as the band.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from fecstream.codec.arrays import Flags, Indices
+from fecstream.codec.arrays import Flags, Ids, Indices
 from fecstream.codec.errors import WorkLimitError
 from fecstream.codec.sparse import Sparse
 from fecstream.jit import kernel, subroutine
@@ -21,9 +22,9 @@ from fecstream.jit import kernel, subroutine
 class Peeled(NamedTuple):
     residual: Sparse  # the equations, with their known symbols left out
     rows: Indices  # in the order peeled
-    pivots: Indices  # the unknown that each of those rows gives
+    pivots: Ids  # the unknown that each of those rows gives
     before_stall: int  # this many of the pivots owe nothing to an inactive unknown
-    inactive: Indices
+    inactive: Ids
     spare_rows: Indices  # the other equations that hold an unknown
 
 
@@ -48,10 +49,10 @@ def _peel(
     unknown: Flags,
     k: int,
     max_inactive: int,
-) -> tuple[Indices, Indices, int, Indices, Indices]:
+) -> tuple[Indices, Ids, int, Ids, Indices]:
     height = len(starts) - 1
-    rows, pivots = np.empty(height, np.uint32), np.empty(height, np.uint32)
-    inactive = np.empty(max_inactive + 1, np.uint32)
+    rows, pivots = np.empty(height, np.uint32), np.empty(height, np.int64)
+    inactive = np.empty(max_inactive + 1, np.int64)
     lengths = np.empty(height, np.uint32)  # unknowns left in each row
     sums = np.zeros(height, np.uint32)  # their XOR, which in the end names the last of them
     is_spare = np.empty(height, np.uint32)
@@ -105,30 +106,37 @@ def _choose_inactive(
     first_open: int,
     k: int,
 ) -> np.uint32:
-    """From the first of the shortest rows, the unknown that the most rows hold.
+    """From a short row near the front of the wave, the unknown that the most rows hold.
 
     A mere step of the staircase would free nothing but the next step, so it is passed over.
     """
-    choice, shortest = np.uint32(0), len(unknown) + 1
+    per_unknown = int(4 * len(lengths) / math.sqrt(k)) + 1  # one unknown more is worth these rows
+    choice, least_cost = np.uint32(0), 2**62
     for row in range(first_open, len(lengths)):
-        if 0 < lengths[row] < shortest:
+        if row + 2 * per_unknown >= least_cost:
+            break
+        cost = row + lengths[row] * per_unknown
+        if lengths[row] and cost < least_cost:
             most = 0
             for entry in range(starts[row], starts[row + 1]):
                 slot = terms[entry]
-                held = holder_starts[slot + 1] - holder_starts[slot]
+                held = np.int64(holder_starts[slot + 1]) - holder_starts[slot]
                 if unknown[slot] and held > most and (slot < k or held > 2):
-                    choice, most, shortest = slot, np.int64(held), np.int64(lengths[row])
-            if shortest == 2:
-                break
+                    choice, most, least_cost = slot, held, cost
     return choice
 
 
 @kernel
-def mark_needed(
-    starts: Indices, terms: Indices, rows: Indices, pivots: Indices, needed: Flags
-) -> None:
-    """Add to `needed` every unknown that a needed one is peeled from."""
+def prune(
+    starts: Indices, terms: Indices, rows: Indices, pivots: Ids, k: int, slots: int
+) -> tuple[Indices, Ids]:
+    """Keep only the steps that lead to a source symbol. Reorders `rows` and `pivots` in place."""
+    needed = np.zeros(slots, np.uint32)
+    first = len(rows)
     for step in range(len(rows) - 1, -1, -1):
-        if needed[pivots[step]]:
+        if pivots[step] < k or needed[pivots[step]]:
             for entry in range(starts[rows[step]], starts[rows[step] + 1]):
-                needed[terms[entry]] = True
+                needed[terms[entry]] = 1
+            first -= 1
+            rows[first], pivots[first] = rows[step], pivots[step]
+    return rows[first:], pivots[first:]

@@ -70,7 +70,22 @@ def _doubled(_: Any, vector: Vector) -> Any:
     return vector(vector), emit
 
 
+def _prefetch(_: Any, address: Any) -> Any:
+    """Start loading a cache line. Any address is harmless."""
+
+    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        prefetch = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        read, second_level, data = number(0), number(2), number(1)
+        builder.call(prefetch, [builder.inttoptr(arguments[0], pointer), read, second_level, data])
+        return context.get_dummy_value()
+
+    return types.none(types.int64), emit
+
+
 zeros = intrinsic(_zeros)
 xor_from = intrinsic(_xor_from)
 store = intrinsic(_store)
 doubled = intrinsic(_doubled)
+prefetch = intrinsic(_prefetch)

@@ -17,20 +17,22 @@ from fecstream.jit import kernel, subroutine
 LINE = 64  # bytes in a cache line
 WIDE = 256  # bytes summed at once: eight AVX2 registers
 
+_AHEAD = 8  # symbols between the one being read and the one being prefetched
+_NOTHING: Addresses = np.empty(0, np.int64)
+
 
 class Slab:
-    """Uninitialised rows that each start on a cache line and fill whole lines."""
+    """Room for `count` symbols. Each starts on a cache line, and has whole lines to itself."""
+
+    __slots__ = "_memory", "_skip", "addresses", "stride"
 
     def __init__(self, count: int, size: int) -> None:
         self.stride = padded(size)
-        memory = np.empty(count * self.stride + LINE, np.uint8)
-        start = memory.ctypes.data
-        skip = -start % LINE
-        self.rows: Symbols = np.ndarray((count, self.stride), np.uint8, memory, skip)
-        start += skip
-        self.addresses: Addresses = np.arange(
-            start, start + count * self.stride, self.stride, np.int64
-        )
+        self._memory = np.empty(count * self.stride + LINE, np.uint8)
+        self.addresses, self._skip = _lay_out(self._memory, count, self.stride)
+
+    def view(self, count: int, size: int) -> Symbols:
+        return np.ndarray((count, size), np.uint8, self._memory, self._skip, (self.stride, 1))
 
 
 def padded(size: int) -> int:
@@ -38,40 +40,21 @@ def padded(size: int) -> int:
 
 
 def addresses_of(symbols: Symbols) -> Addresses:
-    return np.arange(len(symbols), dtype=np.int64) * symbols.strides[0] + symbols.ctypes.data
+    return _spaced(symbols.__array_interface__["data"][0], symbols.strides[0], len(symbols))
 
 
-def _strip_summer(width: int) -> Callable[[int, Addresses, int, int], None]:
-    @subroutine
-    def sum_strip(target: int, parts: Addresses, count: int, offset: int) -> None:
-        total = simd.zeros(width)
-        for part in range(count):
-            total = simd.xor_from(total, parts[part] + offset)
-        simd.store(total, target + offset)
-
-    return sum_strip
+@kernel
+def _spaced(first: int, stride: int, count: int) -> Addresses:
+    addresses = np.empty(count, np.int64)
+    for index in range(count):
+        addresses[index] = first + index * stride
+    return addresses
 
 
-_sum_wide, _sum_line, _sum_byte = map(_strip_summer, (WIDE, LINE, 1))
-
-
-@subroutine
-def sum_into(target: int, parts: Addresses, count: int, size: int) -> None:
-    """Write the XOR of `parts[:count]` at `target`.
-
-    The target may be one of the parts only if `size` fills whole lines.
-    """
-    offset = 0
-    while offset + WIDE <= size:
-        _sum_wide(target, parts, count, offset)
-        offset += WIDE
-    while offset < size and size >= LINE:
-        # The last line steps back to end with the symbol, and redoes a few bytes.
-        _sum_line(target, parts, count, offset if offset + LINE <= size else size - LINE)
-        offset += LINE
-    while offset < size:
-        _sum_byte(target, parts, count, offset)
-        offset += 1
+@kernel
+def _lay_out(memory: Symbols, count: int, stride: int) -> tuple[Addresses, int]:
+    start = np.int64(memory.ctypes.data)
+    return _spaced(start + -start % LINE, stride, count), -start % LINE
 
 
 def sum_rows(
@@ -80,43 +63,83 @@ def sum_rows(
     table: Addresses,
     targets: Addresses,
     size: int,
-    onto: Addresses | None = None,
+    onto: Addresses = _NOTHING,
 ) -> int:
     """For each `i` in turn, write at `targets[i]` the XOR of the symbols in row `rows[i]`.
 
     A symbol that lives at the target is left out, so the row is solved for it. `onto[i]`, if
-    given, joins the sum. Returns the number of symbol operations.
+    given, joins the sum. The rows must be distinct. Returns the number of symbol operations.
     """
-    onto = np.zeros(len(rows), np.int64) if onto is None else onto
-    return _sum_rows(*matrix, rows, table, targets, onto, np.empty(len(table) + 2, np.int64), size)
+    return run_plan(*_plan_rows(*matrix, rows, table, targets, onto), targets, size)
+
+
+def copy_symbols(sources: Addresses, targets: Addresses, size: int) -> None:
+    run_plan(np.arange(len(targets) + 1, dtype=np.uint32), sources, targets, size)
 
 
 @kernel
-def _sum_rows(
+def _plan_rows(
     starts: Indices,
     terms: Indices,
     rows: Indices,
     table: Addresses,
     targets: Addresses,
     onto: Addresses,
-    parts: Addresses,
-    size: int,
-) -> int:
-    operations = 0
-    for step in range(len(rows)):
-        row, target = rows[step], targets[step]
-        parts[0] = onto[step]
-        count = np.int64(onto[step] != 0)
+) -> tuple[Indices, Addresses]:
+    plan_starts = np.zeros(len(rows) + 1, np.uint32)
+    parts = np.empty(len(terms) + len(onto) + 1, np.int64)
+    count = 0
+    for step, row in enumerate(rows):
+        if len(onto):
+            parts[count] = onto[step]
+            count += 1
+        target = targets[step]
         for entry in range(starts[row], starts[row + 1]):
-            address = table[terms[entry]]
-            parts[count] = address
+            parts[count] = address = table[terms[entry]]
             count += (address != 0) & (address != target)  # no branch: it would be mispredicted
-        sum_into(target, parts, count, size)
-        operations += count
-    return operations
+        plan_starts[step + 1] = count
+    return plan_starts, parts[:count]
 
 
 @kernel
-def copy_symbols(sources: Addresses, targets: Addresses, size: int) -> None:
-    for index in range(len(targets)):
-        sum_into(targets[index], sources[index:], np.int64(1), size)
+def run_plan(starts: Indices, parts: Addresses, targets: Addresses, size: int) -> int:
+    """For each `i` in turn, write at `targets[i]` the XOR of `parts[starts[i] : starts[i + 1]]`.
+
+    A target may be one of its own parts only if `size` fills whole lines. Returns the parts read.
+    """
+    for step in range(len(starts) - 1):
+        first, end, target = starts[step], starts[step + 1], targets[step]
+        ahead = _AHEAD if end + _AHEAD <= len(parts) else 0
+        offset = 0
+        while offset + WIDE <= size:
+            _sum_wide(parts, first, end, ahead, target, offset)
+            offset += WIDE
+        while offset < size and size >= LINE:
+            # The last line steps back to end with the symbol, and redoes a few bytes.
+            offset = offset if offset + LINE <= size else size - LINE
+            _sum_line(parts, first, end, ahead, target, offset)
+            offset += LINE
+        while offset < size:
+            _sum_byte(parts, first, end, ahead, target, offset)
+            offset += 1
+    return np.int64(starts[-1])
+
+
+def _strip_summer(width: int) -> Callable[[Addresses, int, int, int, int, int], None]:
+    @subroutine
+    def sum_strip(
+        parts: Addresses, first: int, end: int, ahead: int, target: int, offset: int
+    ) -> None:
+        total = simd.zeros(width)
+        for part in range(first, end):
+            # The hardware cannot guess which symbol comes next.
+            upcoming = parts[np.uint64(part + ahead)] + offset
+            for line in range(width // LINE):
+                simd.prefetch(upcoming + line * LINE)
+            total = simd.xor_from(total, parts[part] + offset)
+        simd.store(total, target + offset)
+
+    return sum_strip
+
+
+_sum_wide, _sum_line, _sum_byte = map(_strip_summer, (WIDE, LINE, 1))
