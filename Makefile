@@ -1,7 +1,9 @@
 PYTHON ?= python3
+COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint compose-file compose-multicast compose-stream
 
 demo: .venv/.installed
 	$(BIN)/fecstream demo
@@ -15,13 +17,28 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-$(BIN)/python:
+compose-file: UP := --exit-code-from receiver
+compose-multicast: UP := --attach-dependencies multicast
+compose-stream: UP := stream-sender stream-receiver
+compose-file compose-multicast compose-stream:
+	$(COMPOSE) up --build $(UP); \
+	status=$$?; $(COMPOSE) --profile multicast --profile stream down; exit $$status
+
+# A stamp, and not bin/python, which a failed attempt leaves behind.
+.venv/.created:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
+	  echo "fecstream needs Python 3.11 or later, and $(PYTHON) is not that." \
+	    "Name one: make $(MAKECMDGOALS) PYTHON=python3.13" >&2; exit 1; }
+	@$(PYTHON) -c 'import ensurepip, venv' 2>/dev/null || { \
+	  echo "$(PYTHON) cannot make a virtual environment." \
+	    "On Debian or Ubuntu: sudo apt install python3-venv" >&2; exit 1; }
 	$(PYTHON) -m venv .venv
+	@touch $@
 
-.venv/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
-	touch $@
+.venv/.installed: pyproject.toml .venv/.created
+	$(INSTALL) .
+	@touch $@
 
-.venv/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
-	touch $@
+.venv/.installed-%: pyproject.toml .venv/.created
+	$(INSTALL) '.[$*]'
+	@touch $@
