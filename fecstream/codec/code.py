@@ -1,22 +1,30 @@
 """`Code`: checks its arguments, and picks the construction that suits the block."""
 
 import functools
-import numbers
-from typing import get_args
+from collections.abc import Callable
+from typing import Literal, get_args
 
 import numpy as np
 
 from fecstream.codec import gf256
-from fecstream.codec.arrays import Symbols
-from fecstream.codec.decoder import Decoder
-from fecstream.codec.errors import MAX_ID, check_integer, check_symbols
+from fecstream.codec.arrays import Ids, Symbols
+from fecstream.codec.decoder import Decoder, Solver
+from fecstream.codec.errors import (
+    MAX_COUNT,
+    MAX_ID,
+    MAX_K,
+    check_integer,
+    check_number,
+    check_symbols,
+)
+from fecstream.codec.gaussian import GaussianSolver
 from fecstream.codec.inactivation import InactivationSolver
 from fecstream.codec.ldpc import Ldpc
 from fecstream.codec.matrix import Ensemble, paper_shape, tuned_shape
+from fecstream.codec.sizing import failure_chance
 from fecstream.errors import ArgumentError
 
-MAX_K = 65536
-_MAX_COUNT = 2**31  # of symbols asked for at once, and of bytes in a symbol
+ENSEMBLES: tuple[Ensemble, ...] = get_args(Ensemble)
 
 
 class Code:
@@ -45,22 +53,21 @@ class Code:
         band_constant: float | None = None,
     ) -> None:
         self._k = k = check_integer("k", k, 1, MAX_K)
-        self._repair = repair = check_integer("repair", repair, 0, _MAX_COUNT)
+        self._repair = repair = check_integer("repair", repair, 0, MAX_COUNT)
         self._seed = check_integer("seed", seed, 0, 2**64 - 1)
-        if ensemble not in get_args(Ensemble):
-            raise ArgumentError(f"ensemble must be one of {get_args(Ensemble)}, not {ensemble!r}")
+        if ensemble not in ENSEMBLES:
+            raise ArgumentError(f"ensemble must be one of {ENSEMBLES}, not {ensemble!r}")
         key = np.uint64(self._seed)
         self._construction: Ldpc | gf256.Gf256
         if degree is not None or band_constant is not None or ensemble != "band":
             degree = check_integer("degree", 5 if degree is None else degree, 1, 32)
             constant = 3 if band_constant is None else band_constant
-            if not (isinstance(constant, numbers.Real) and 0 <= constant <= 1000):
-                raise ArgumentError(f"band_constant must be from 0 to 1000, not {constant!r}")
+            constant = check_number("band_constant", constant, 0, 1000)
             self._construction = Ldpc(k, paper_shape(repair, degree, ensemble, constant), key)
-        elif gf256.suits(k, repair):
+        elif repair <= gf256.most_repair(k):
             self._construction = gf256.Gf256(k, key)
         else:
-            self._construction = Ldpc(k, tuned_shape(k, min(repair, k)), key)
+            self._construction = Ldpc(k, tuned_shape(k, repair), key)
 
     @property
     def k(self) -> int:
@@ -86,22 +93,38 @@ class Code:
         Each call makes a pass over the source, so ask for many symbols at once.
         """
         source = check_symbols("source", source, self._k)
-        count = check_integer("count", count, 0, _MAX_COUNT)
+        count = check_integer("count", count, 0, MAX_COUNT)
         first = check_integer("first", first, self._k, MAX_ID - count + 1)
         return self._construction.encode(source, first, count)
 
-    def decoder(self, symbol_size: int) -> Decoder:
-        """A decoder for one block of this code."""
-        symbol_size = check_integer("symbol_size", symbol_size, 1, _MAX_COUNT)
-        code = self._construction
-        solver = gf256.Gf256Solver if isinstance(code, gf256.Gf256) else InactivationSolver
-        return Decoder(self._k, code.columns, symbol_size, functools.partial(solver, code))
+    def decoder(
+        self, symbol_size: int, *, solver: Literal["inactivation", "gaussian"] = "inactivation"
+    ) -> Decoder:
+        """A decoder for one block of this code.
+
+        Both solvers finish on the same symbol. "gaussian" is the paper's, and is far slower. A
+        block over GF(256) has one way to be solved, and takes no notice.
+        """
+        symbol_size = check_integer("symbol_size", symbol_size, 1, MAX_COUNT)
+        if solver not in ("inactivation", "gaussian"):
+            raise ArgumentError(f"solver must be 'inactivation' or 'gaussian', not {solver!r}")
+        code, small_surplus = self._construction, self._k // 32 + 32
+        start: Callable[[Ids], Solver]
+        if isinstance(code, gf256.Gf256):
+            start = functools.partial(gf256.Gf256Solver, code)
+        elif solver == "gaussian":
+            start, small_surplus = functools.partial(GaussianSolver, code), 0
+        else:
+            start = functools.partial(InactivationSolver, code)
+        return Decoder(self._k, code.columns, symbol_size, start, small_surplus)
 
 
 def warm_up() -> None:
-    """Compile, or load from the cache, every kernel that a default `Code` uses."""
-    for k, arrived in (2, slice(2, None)), (300, slice(1, 450)), (300, slice(200, None)):
+    """Compile, or load from the cache, every kernel that default codes and their sizing use."""
+    # Between them: GF(256), peeling alone, a dense core, the fountain, both kinds of matrix.
+    for k, arrived in (2, slice(2, None)), (300, slice(1, 450)), (600, slice(500, None)):
         code = Code(k, k // 2)
         source = np.zeros((k, 1), np.uint8)
         symbols = np.concatenate((source, code.encode_range(source, k, k)))
         code.decoder(1).add(np.arange(2 * k)[arrived], symbols[arrived])
+    failure_chance(1, 1, 0.5)

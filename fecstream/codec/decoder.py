@@ -37,17 +37,23 @@ class Decoder:
     Attributes:
         method: how the block was finished: "none" if all its source symbols arrived, "IT" by
             peeling alone, "ML" with elimination. None until then.
-        operations: symbols read and added to a sum while decoding.
+        operations: symbol operations spent on decoding: XORs, or multiply-adds over GF(256).
     """
 
     def __init__(
-        self, k: int, slots: int, symbol_size: int, start_solver: Callable[[Ids], Solver]
+        self,
+        k: int,
+        slots: int,
+        symbol_size: int,
+        start_solver: Callable[[Ids], Solver],
+        small_surplus: int,
     ) -> None:
         self.method: Literal["none", "IT", "ML"] | None = None
         self.operations = 0
         self._k = k
         self._size = symbol_size
         self._start_solver = start_solver
+        self._small_surplus = small_surplus
         self._solver: Solver | None = None
         self._placed = Slab(slots, symbol_size)
         self._loose: list[Slab] = []
@@ -147,7 +153,7 @@ class Decoder:
         if self._solver is None:
             # A large surplus makes the solve much cheaper. A small one does not, so it is
             # held back and fed in afterwards, which shows how many symbols were needed.
-            late = surplus if surplus <= self._k // 32 + 32 else 0
+            late = surplus if surplus <= self._small_surplus else 0
             self._solver = self._start_solver(np.concatenate(self._arrivals)[: self._count - late])
             self._needed = self._k if late == surplus else None
         early = len(ids) - late

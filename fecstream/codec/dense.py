@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from fecstream.codec import simd
 from fecstream.codec.arrays import Addresses, Ids, Indices
+from fecstream.codec.simd import LINE
 from fecstream.codec.sparse import Sparse
-from fecstream.codec.symbols import LINE, Slab, padded, run_plan
+from fecstream.codec.symbols import Slab, padded, run_plan
 from fecstream.jit import kernel, subroutine
 
 Bits = NDArray[np.uint8]  # column c of a row is bit c % 8 of its byte c // 8
@@ -59,11 +60,12 @@ class Core:
         group = min(max(self.width.bit_length() - 4, 1), 6)
         tables, inputs = Slab(_TABLES << group, size), np.empty_like(sums)
         inputs[self._columns] = sums
-        operations = 0
-        for first in range(0, self.width, _TABLES * group):
-            plan = _plan_product(self._bits, inputs, unknowns, first, group, tables.addresses)
-            operations += run_plan(*plan, tables.stride)
-        return operations
+        return sum(
+            _add_product(
+                self._bits, inputs, unknowns, first, group, tables.addresses, tables.stride
+            )
+            for first in range(0, self.width, _TABLES * group)
+        )
 
 
 @kernel
@@ -141,10 +143,16 @@ def _exchange(
 
 
 @kernel
-def _plan_product(
-    bits: Bits, inputs: Addresses, outputs: Addresses, first: int, group: int, tables: Addresses
-) -> tuple[Indices, Addresses, Addresses]:
-    """Plan the share of the next `_TABLES` groups of columns, from `first`, in the product."""
+def _add_product(
+    bits: Bits,
+    inputs: Addresses,
+    outputs: Addresses,
+    first: int,
+    group: int,
+    tables: Addresses,
+    size: int,
+) -> int:
+    """Add to the outputs what `_TABLES` groups of columns, from `first`, bring to the product."""
     width = len(inputs)
     span = _TABLES * group if first + _TABLES * group < width else width - first
     starts = np.zeros(len(tables) + width + 1, np.uint32)
@@ -171,4 +179,4 @@ def _plan_product(
             count += entry != 0
         steps += 1
         starts[steps] = count
-    return starts[: steps + 1], parts[:count], targets[:steps]
+    return run_plan(starts[: steps + 1], parts[:count], targets, size)

@@ -1,5 +1,6 @@
 """The codec's own exception, and the checks that keep bad arguments from the kernels."""
 
+import numbers
 import operator
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 from fecstream.codec.arrays import Ids, Symbols, largest
 from fecstream.errors import ArgumentError, FecError
 
+MAX_K = 65536
 MAX_ID = 2**62
+MAX_COUNT = 2**31  # of symbols asked for at once, and of bytes in a symbol
 
 
 class WorkLimitError(FecError):
@@ -23,6 +26,12 @@ def check_integer(name: str, value: Any, least: int, most: int) -> int:
     if isinstance(value, bool) or not least <= number <= most:
         raise ArgumentError(f"{name} must be from {least} to {most}, not {value}")
     return number
+
+
+def check_number(name: str, value: Any, least: float, most: float) -> float:
+    if not isinstance(value, float | numbers.Real) or not least <= float(value) <= most:
+        raise ArgumentError(f"{name} must be a number from {least:g} to {most:g}, not {value!r}")
+    return float(value)
 
 
 def check_ids(ids: Any) -> Ids:

@@ -18,7 +18,9 @@ from numpy.typing import NDArray
 
 from fecstream.codec import prng, simd
 from fecstream.codec.arrays import Addresses, Ids, Indices, Symbols
-from fecstream.codec.symbols import LINE, WIDE, addresses_of
+from fecstream.codec.errors import MAX_COUNT
+from fecstream.codec.simd import LINE, WIDE
+from fecstream.codec.symbols import addresses_of
 from fecstream.jit import kernel, subroutine
 
 FIELD_SIZE = 256
@@ -43,9 +45,12 @@ def _field_tables() -> tuple[Coefficients, Coefficients]:
 _PRODUCTS, _INVERSES = _field_tables()
 
 
-def suits(k: int, repair: int) -> bool:
-    """Whether a block is coded over GF(256). Its cost per symbol is the lesser of the two."""
-    return k <= 64 or (repair <= 64 and k + repair <= FIELD_SIZE)
+def most_repair(k: int) -> int:
+    """The largest repair count at which k symbols are coded over GF(256). Negative if none is.
+
+    That keeps the lesser of k and repair, which is the cost of a symbol, within 64.
+    """
+    return MAX_COUNT if k <= 64 else min(64, FIELD_SIZE - k)
 
 
 class Gf256:

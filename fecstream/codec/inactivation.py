@@ -10,6 +10,7 @@ import numpy as np
 
 from fecstream.codec.arrays import Addresses, Ids, Indices, largest
 from fecstream.codec.dense import Core
+from fecstream.codec.errors import WorkLimitError
 from fecstream.codec.ldpc import Ldpc
 from fecstream.codec.peeling import peel, prune
 from fecstream.codec.sparse import Sparse
@@ -63,18 +64,13 @@ class InactivationSolver:
         return operations
 
     def _start(self, with_precode: bool) -> None:
-        code, ids = self._code, self._ids
+        code = self._code
         self._with_precode = with_precode
-        self._equations = code.checks
-        self._next_slot = code.first_loose
-        if with_precode:
-            fountain_ids, ids = ids[ids >= code.columns], ids[ids < code.columns]
-            self._equations = code.system_with(fountain_ids)
-            self._next_slot += len(fountain_ids)
-        unknown = np.zeros(self._next_slot, np.bool_)
-        unknown[: code.first_loose if with_precode else code.columns] = True
-        unknown[ids] = False
+        self._equations, unknown = code.system(self._ids, with_precode)
+        self._next_slot = len(unknown)
         self._peeled = peeled = peel(self._equations, unknown, code.k, code.max_core)
+        if len(peeled.inactive) > code.max_core:
+            raise WorkLimitError(f"these symbols leave over {code.max_core} unknowns to eliminate")
 
         self._core: Core | None = None
         self._accepted: list[tuple[Sparse, Indices]] = []

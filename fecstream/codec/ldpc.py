@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from fecstream.codec import prng
-from fecstream.codec.arrays import Addresses, Ids, Indices, Symbols
+from fecstream.codec.arrays import Addresses, Flags, Ids, Indices, Symbols
 from fecstream.codec.matrix import Shape, parity_checks, tuned_shape
 from fecstream.codec.sparse import Sparse
 from fecstream.codec.symbols import Slab, addresses_of, sum_rows
@@ -35,7 +35,7 @@ class Ldpc:
         self.shape = shape
         self.columns = k + shape.rows  # of H: the ids below this have slots of their own
         self._seed = seed
-        self._precode_shape = tuned_shape(k, max(k // 4, 64))
+        self._precode_shape = tuned_shape(max(k, 64), max(k // 4, 64))
         self.first_loose = self.columns + self._precode_shape.rows
         # Real losses leave the default code a core of at most about 17 sqrt(k) unknowns.
         self.max_core = 24 * math.isqrt(k) + 256 if shape.single_chain else 16384
@@ -43,12 +43,12 @@ class Ldpc:
     @functools.cached_property
     def source_ids(self) -> Indices:
         """The symbol in each source column. Scattered, so a burst is spread along the band."""
-        return prng.shuffled(self._seed, prng.SOURCE_ORDER, self.k)
+        return prng.shuffled(self._seed, prng.SOURCE_ORDER, 0, self.k)
 
     @functools.cached_property
     def parity_ids(self) -> Indices:
         """The symbol that each row of H defines, scattered likewise."""
-        return prng.shuffled(self._seed, prng.REPAIR_ORDER, self.shape.rows) + np.uint32(self.k)
+        return prng.shuffled(self._seed, prng.REPAIR_ORDER, self.k, self.shape.rows)
 
     @functools.cached_property
     def checks(self) -> Sparse:
@@ -70,33 +70,57 @@ class Ldpc:
         """
         return self._tie(ids, first_slot)[0]
 
-    def system_with(self, fountain_ids: Ids) -> Sparse:
-        """H, the precode and these fountain symbols' equations, merged in band order."""
-        fountain, columns = self._tie(fountain_ids, self.first_loose)
+    def system(self, ids: Ids, with_precode: bool) -> tuple[Sparse, Flags]:
+        """The equations that `ids` pose, in band order, and which slots they leave unknown.
+
+        Fountain symbols take the first loose slots, and need the precode.
+        """
+        if not with_precode:
+            unknown = np.zeros(self.first_loose, np.bool_)
+            unknown[: self.columns] = True
+            unknown[ids] = False
+            return self.checks, unknown
+        fountain, columns = self._tie(ids[ids >= self.columns], self.first_loose)
         matrices = self.checks, self.precode
         places = [matrix.every_row() / max(matrix.height, 1) for matrix in matrices]
-        order = np.concatenate((*places, columns / self.k)).argsort().astype(np.uint32)
-        every_slot = np.ones(self.first_loose + fountain.height, np.bool_)
-        return self.checks.above(self.precode).above(fountain).select(order, every_slot)
+        order = np.concatenate((*places, columns / self.k)).argsort(stable=True).astype(np.uint32)
+        unknown = np.ones(self.first_loose + fountain.height, np.bool_)
+        equations = self.checks.above(self.precode).above(fountain).select(order, unknown)
+        unknown[ids[ids < self.columns]] = unknown[self.first_loose :] = False
+        return equations, unknown
+
+    def pseudo_band_columns(self) -> Ids:
+        """The slots of the matrices' columns, in the order that shows the band."""
+        block_rows, _, expansion, *_ = self.shape
+        places = np.empty(self.first_loose)
+        places[self.source_ids] = np.arange(self.k) * expansion // self.k / expansion
+        places[self.parity_ids] = np.arange(self.shape.rows) // max(block_rows, 1) / expansion
+        places[self.columns :] = np.linspace(0, 1, self.first_loose - self.columns, endpoint=False)
+        slots = np.concatenate(
+            (self.source_ids, self.parity_ids, np.arange(self.columns, len(places)))
+        )
+        return slots[places[slots].argsort(stable=True)]
 
     def encode(self, source: Symbols, first: int, count: int) -> Symbols:
         """The repair symbols with ids `first .. first + count - 1`."""
         size = source.shape[1]
-        repair = np.empty((count, size), np.uint8)
-        table, targets = addresses_of(source), addresses_of(repair)
+        repair = Slab(count, size, packed=True)
+        table, targets = addresses_of(source), repair.addresses
         parities = min(max(self.columns - first, 0), count)
         if parities:
             self._encode_parity(table, first, targets[:parities], size)
         if parities < count:
             self._encode_fountain(table, first + parities, targets[parities:], size)
-        return repair
+        return repair.view(count, size)
 
     def _encode_parity(self, source: Addresses, first: int, targets: Addresses, size: int) -> None:
         # Each parity symbol builds on an earlier one, so those not asked for are computed too.
-        others, before = Slab(self.shape.rows - len(targets), size), first - self.k
-        table = np.concatenate(
-            (source, others.addresses[:before], targets, others.addresses[before:])
-        )
+        if len(targets) < self.shape.rows:
+            others, before = Slab(self.shape.rows - len(targets), size), first - self.k
+            targets = np.concatenate(
+                (others.addresses[:before], targets, others.addresses[before:])
+            )
+        table = np.concatenate((source, targets))
         sum_rows(self.checks, self.checks.every_row(), table, table.take(self.parity_ids), size)
 
     def _encode_fountain(

@@ -42,11 +42,12 @@ class Shape(NamedTuple):
         return self.block_rows * self.expansion
 
 
-def tuned_shape(k: int, rows: int) -> Shape:
-    """The default code's matrix of at least `rows` rows.
+def tuned_shape(k: int, repair: int) -> Shape:
+    """The default code's matrix. It stops at k rows, since a matrix of lower rate codes poorly.
 
     Each block column skips one block row. Otherwise all block rows would sum to the same equation.
     """
+    rows = min(repair, k)
     if rows < 256:  # circulants this small would repeat columns: draw each column freely
         return Shape(rows, min(rows, rows // 2 | 1, 11), 1, 0)
     degree = 9 if rows < 768 or 5 * rows > 3 * k else 7
@@ -154,7 +155,7 @@ def _expand_permutations(seed: np.uint64, k: int, degree: int, expansion: int) -
     position = column * expansion // k
     block_column = column - -(-position * k // expansion)
     entries = range(-(-k // expansion) * degree)
-    blocks = np.stack([prng.shuffled(seed, -2 - entry, expansion) for entry in entries])
+    blocks = np.stack([prng.shuffled(seed, -2 - entry, 0, expansion) for entry in entries])
     moved = blocks.reshape(-1, degree, expansion)[block_column, :, position]
     rows: Indices = (moved * degree + np.arange(degree)).astype(np.uint32).ravel()
     return rows

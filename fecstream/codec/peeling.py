@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fecstream.codec.arrays import Flags, Ids, Indices
-from fecstream.codec.errors import WorkLimitError
-from fecstream.codec.sparse import Sparse
+from fecstream.codec.sparse import Sparse, transpose
 from fecstream.jit import kernel, subroutine
 
 
@@ -29,27 +28,23 @@ class Peeled(NamedTuple):
 
 
 def peel(equations: Sparse, unknown: Flags, k: int, max_inactive: int) -> Peeled:
-    """Order the equations, given in band order, so that each yields one unknown."""
+    """Order the equations, given in band order, so that each yields one unknown.
+
+    It gives up on setting aside one more than `max_inactive`. `unknown` is used as scratch.
+    """
     residual = equations.select(equations.every_row(), unknown)
-    holders = residual.transposed(len(unknown))
-    rows, pivots, before_stall, inactive, spare_rows = _peel(
-        *residual, *holders, unknown.copy(), k, max_inactive
-    )
-    if len(inactive) > max_inactive:
-        raise WorkLimitError(f"these symbols leave a dense system of over {max_inactive} unknowns")
-    return Peeled(residual, rows, pivots, before_stall, inactive, spare_rows)
+    return Peeled(residual, *_peel(*residual, unknown, k, max_inactive))
 
 
 @kernel
 def _peel(
     starts: Indices,
     terms: Indices,
-    holder_starts: Indices,
-    holders: Indices,
     unknown: Flags,
     k: int,
     max_inactive: int,
 ) -> tuple[Indices, Ids, int, Ids, Indices]:
+    holder_starts, holders = transpose(starts, terms, len(unknown))
     height = len(starts) - 1
     rows, pivots = np.empty(height, np.uint32), np.empty(height, np.int64)
     inactive = np.empty(max_inactive + 1, np.int64)

@@ -30,12 +30,12 @@ def draw(key: np.uint64, index: int, bound: int) -> np.int64:
 
 
 @kernel
-def shuffled(seed: np.uint64, stream: int, count: int) -> Indices:
-    """A permutation of `0 .. count - 1`, by Fisher and Yates's inside-out shuffle."""
+def shuffled(seed: np.uint64, stream: int, first: int, count: int) -> Indices:
+    """A permutation of `count` numbers from `first`, by Fisher and Yates's inside-out shuffle."""
     key = output(seed, stream)
     order = np.empty(count, np.uint32)
     for index in range(count):
         other = draw(key, index, index + 1)
         order[index] = order[other]
-        order[other] = index
+        order[other] = first + index
     return order

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fecstream.codec.arrays import Flags, Indices
-from fecstream.jit import kernel
+from fecstream.jit import kernel, subroutine
 
 
 class Sparse(NamedTuple):
@@ -30,9 +30,6 @@ class Sparse(NamedTuple):
         """The distinct `rows` in that order, with every column cleared that is not flagged."""
         return Sparse(*_select(*self, rows, columns))
 
-    def transposed(self, width: int) -> "Sparse":
-        return Sparse(*_transpose(*self, width))
-
 
 @kernel
 def _select(
@@ -49,8 +46,8 @@ def _select(
     return kept_starts, kept[:count]
 
 
-@kernel
-def _transpose(starts: Indices, terms: Indices, width: int) -> tuple[Indices, Indices]:
+@subroutine
+def transpose(starts: Indices, terms: Indices, width: int) -> tuple[Indices, Indices]:
     column_starts = np.zeros(width + 1, np.uint32)
     for entry in range(len(terms)):
         column_starts[terms[entry]] += 1

@@ -11,23 +11,24 @@ import numpy as np
 
 from fecstream.codec import simd
 from fecstream.codec.arrays import Addresses, Indices, Symbols
+from fecstream.codec.simd import LINE, WIDE
 from fecstream.codec.sparse import Sparse
 from fecstream.jit import kernel, subroutine
 
-LINE = 64  # bytes in a cache line
-WIDE = 256  # bytes summed at once: eight AVX2 registers
-
-_AHEAD = 8  # symbols between the one being read and the one being prefetched
+_AHEAD = 16  # symbols between the one being read and the one being prefetched
 _NOTHING: Addresses = np.empty(0, np.int64)
 
 
 class Slab:
-    """Room for `count` symbols. Each starts on a cache line, and has whole lines to itself."""
+    """Room for `count` symbols, from the start of a cache line.
+
+    Unless they are `packed` end to end, each has whole lines to itself.
+    """
 
     __slots__ = "_memory", "_skip", "addresses", "stride"
 
-    def __init__(self, count: int, size: int) -> None:
-        self.stride = padded(size)
+    def __init__(self, count: int, size: int, packed: bool = False) -> None:
+        self.stride = size if packed else padded(size)
         self._memory = np.empty(count * self.stride + LINE, np.uint8)
         self.addresses, self._skip = _lay_out(self._memory, count, self.stride)
 
@@ -70,22 +71,19 @@ def sum_rows(
     A symbol that lives at the target is left out, so the row is solved for it. `onto[i]`, if
     given, joins the sum. The rows must be distinct. Returns the number of symbol operations.
     """
-    return run_plan(*_plan_rows(*matrix, rows, table, targets, onto), targets, size)
-
-
-def copy_symbols(sources: Addresses, targets: Addresses, size: int) -> None:
-    run_plan(np.arange(len(targets) + 1, dtype=np.uint32), sources, targets, size)
+    return _sum_rows(*matrix, rows, table, targets, onto, size)
 
 
 @kernel
-def _plan_rows(
+def _sum_rows(
     starts: Indices,
     terms: Indices,
     rows: Indices,
     table: Addresses,
     targets: Addresses,
     onto: Addresses,
-) -> tuple[Indices, Addresses]:
+    size: int,
+) -> int:
     plan_starts = np.zeros(len(rows) + 1, np.uint32)
     parts = np.empty(len(terms) + len(onto) + 1, np.int64)
     count = 0
@@ -98,44 +96,54 @@ def _plan_rows(
             parts[count] = address = table[terms[entry]]
             count += (address != 0) & (address != target)  # no branch: it would be mispredicted
         plan_starts[step + 1] = count
-    return plan_starts, parts[:count]
+    return run_plan(plan_starts, parts[:count], targets, size)
 
 
 @kernel
+def copy_symbols(sources: Addresses, targets: Addresses, size: int) -> None:
+    starts = np.empty(len(targets) + 1, np.uint32)
+    for step in range(len(starts)):
+        starts[step] = step
+    run_plan(starts, sources, targets, size)
+
+
+@subroutine
 def run_plan(starts: Indices, parts: Addresses, targets: Addresses, size: int) -> int:
     """For each `i` in turn, write at `targets[i]` the XOR of `parts[starts[i] : starts[i + 1]]`.
 
-    A target may be one of its own parts only if `size` fills whole lines. Returns the parts read.
+    A target may be one of its own parts only if `size` fills whole lines. Returns the XORs made.
     """
-    for step in range(len(starts) - 1):
+    steps, operations = len(starts) - 1, 0
+    for step in range(steps):
         first, end, target = starts[step], starts[step + 1], targets[step]
+        operations += np.int64(end) - first - 1 if end > first else 0
+        # The hardware cannot guess which symbols come next, so each sum fetches for later ones.
         ahead = _AHEAD if end + _AHEAD <= len(parts) else 0
+        later = targets[step + 2 if step + 2 < steps else step]
         offset = 0
         while offset + WIDE <= size:
-            _sum_wide(parts, first, end, ahead, target, offset)
+            _sum_wide(parts, first, end, ahead, target, later, offset)
             offset += WIDE
         while offset < size and size >= LINE:
             # The last line steps back to end with the symbol, and redoes a few bytes.
             offset = offset if offset + LINE <= size else size - LINE
-            _sum_line(parts, first, end, ahead, target, offset)
+            _sum_line(parts, first, end, ahead, target, later, offset)
             offset += LINE
         while offset < size:
-            _sum_byte(parts, first, end, ahead, target, offset)
+            _sum_byte(parts, first, end, ahead, target, later, offset)
             offset += 1
-    return np.int64(starts[-1])
+    return operations
 
 
-def _strip_summer(width: int) -> Callable[[Addresses, int, int, int, int, int], None]:
+def _strip_summer(width: int) -> Callable[[Addresses, int, int, int, int, int, int], None]:
     @subroutine
     def sum_strip(
-        parts: Addresses, first: int, end: int, ahead: int, target: int, offset: int
+        parts: Addresses, first: int, end: int, ahead: int, target: int, later: int, offset: int
     ) -> None:
         total = simd.zeros(width)
+        simd.prefetch(later + offset, width)
         for part in range(first, end):
-            # The hardware cannot guess which symbol comes next.
-            upcoming = parts[np.uint64(part + ahead)] + offset
-            for line in range(width // LINE):
-                simd.prefetch(upcoming + line * LINE)
+            simd.prefetch(parts[np.uint64(part + ahead)] + offset, width)
             total = simd.xor_from(total, parts[part] + offset)
         simd.store(total, target + offset)
 

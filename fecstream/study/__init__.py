@@ -1,1 +1,5 @@
-"""The paper's experiments."""
+"""The experiments of Cunche, Savin and Roca's paper, on the codec that carries the data."""
+
+from fecstream.study.run import run_study
+
+__all__ = ["run_study"]
