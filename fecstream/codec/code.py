@@ -13,6 +13,7 @@ from fecstream.codec.errors import (
     MAX_COUNT,
     MAX_ID,
     MAX_K,
+    MAX_SYMBOL_SIZE,
     check_integer,
     check_number,
     check_symbols,
@@ -105,7 +106,7 @@ class Code:
         Both solvers finish on the same symbol. "gaussian" is the paper's, and is far slower. A
         block over GF(256) has one way to be solved, and takes no notice.
         """
-        symbol_size = check_integer("symbol_size", symbol_size, 1, MAX_COUNT)
+        symbol_size = check_integer("symbol_size", symbol_size, 1, MAX_SYMBOL_SIZE)
         if solver not in ("inactivation", "gaussian"):
             raise ArgumentError(f"solver must be 'inactivation' or 'gaussian', not {solver!r}")
         code, small_surplus = self._construction, self._k // 32 + 32

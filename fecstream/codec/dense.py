@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fecstream.codec import simd
-from fecstream.codec.arrays import Addresses, Ids, Indices
+from fecstream.codec.arrays import Addresses, Ids, Indices, int64
 from fecstream.codec.simd import LINE
 from fecstream.codec.sparse import Sparse
 from fecstream.codec.symbols import Slab, padded, run_plan
@@ -78,7 +78,7 @@ def _set_identity(bits: Bits) -> None:
 
 @subroutine
 def _bit(bits: Bits, row: int, column: int) -> int:
-    return np.int64(bits[np.uint64(row), np.uint64(column >> 3)]) >> (column & 7) & 1
+    return int64(bits[np.uint64(row), np.uint64(column >> 3)]) >> (column & 7) & 1
 
 
 @subroutine
@@ -127,7 +127,7 @@ def _exchange(
         pivot = columns[found]
         columns[found], columns[rank] = columns[rank], pivot
         bits[width, pivot >> 3] ^= 1 << (pivot & 7)
-        _sum_bits(addresses[pivot], parts, np.int64(1), size)
+        _sum_bits(addresses[pivot], parts, int64(1), size)
 
         count = 0
         for column in columns[:rank]:
@@ -170,7 +170,7 @@ def _add_product(
     for row in range(width):
         selection = 1 << row - first if 0 <= row - first < span else 0  # the tableau's diagonal
         for byte in range((span + 7) >> 3):
-            selection ^= np.int64(bits[row, (first >> 3) + byte]) << 8 * byte
+            selection ^= int64(bits[row, (first >> 3) + byte]) << 8 * byte
         targets[steps] = parts[count] = outputs[row]
         count += first > 0
         for table in range(_TABLES):

@@ -11,7 +11,8 @@ from fecstream.errors import ArgumentError, FecError
 
 MAX_K = 65536
 MAX_ID = 2**62
-MAX_COUNT = 2**31  # of symbols asked for at once, and of bytes in a symbol
+MAX_COUNT = 2**27  # of symbols in one call: their equations must fit 32-bit indices
+MAX_SYMBOL_SIZE = 2**31
 
 
 class WorkLimitError(FecError):
@@ -44,6 +45,7 @@ def check_ids(ids: Any) -> Ids:
         raise ArgumentError(
             f"ids must be a flat sequence of integers, not {given.dtype} of shape {given.shape}"
         )
+    check_integer("the number of ids", len(given), 0, MAX_COUNT)
     checked = given.astype(np.int64)
     if given.size and not 0 <= checked[checked.argmin()] <= largest(checked) <= MAX_ID:
         raise ArgumentError(f"ids must be from 0 to {MAX_ID}")

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from fecstream.codec.arrays import Addresses, Ids, Indices, largest
+from fecstream.codec.arrays import Addresses, Ids, Indices, int64, largest
 from fecstream.codec.errors import WorkLimitError
 from fecstream.codec.ldpc import Ldpc
 from fecstream.codec.peeling import peel
@@ -115,7 +115,7 @@ def _eliminate(bits: Words, order: Ids, width: int) -> int:
     """
     leads = np.empty(len(order), np.int64)  # the first one not yet eliminated in each row
     for index in range(len(order)):
-        leads[index] = _next_one(bits[index], np.int64(0), width)
+        leads[index] = _next_one(bits[index], int64(0), width)
     rank = 0
     for column in range(width):
         pivot, word = -1, column >> 6

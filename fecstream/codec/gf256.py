@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fecstream.codec import prng, simd
-from fecstream.codec.arrays import Addresses, Ids, Indices, Symbols
+from fecstream.codec.arrays import Addresses, Ids, Indices, Symbols, int64
 from fecstream.codec.errors import MAX_COUNT
 from fecstream.codec.simd import LINE, WIDE
 from fecstream.codec.symbols import addresses_of
@@ -133,7 +133,7 @@ def _fill_rows(seed: np.uint64, ids: Ids, inverses: Coefficients, rows: Coeffici
         else:
             key = prng.output(seed, prng.FIRST_SYMBOL + ids[row])
             for column in range(k):
-                rows[row, column] = 1 + prng.draw(key, column, np.int64(FIELD_SIZE - 1))
+                rows[row, column] = 1 + prng.draw(key, column, int64(FIELD_SIZE - 1))
 
 
 @kernel

@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from fecstream.codec import prng
-from fecstream.codec.arrays import Addresses, Flags, Ids, Indices, Symbols
+from fecstream.codec.arrays import Addresses, Flags, Ids, Indices, Symbols, int64
 from fecstream.codec.matrix import Shape, parity_checks, tuned_shape
 from fecstream.codec.sparse import Sparse
 from fecstream.codec.symbols import Slab, addresses_of, sum_rows
@@ -43,12 +43,12 @@ class Ldpc:
     @functools.cached_property
     def source_ids(self) -> Indices:
         """The symbol in each source column. Scattered, so a burst is spread along the band."""
-        return prng.shuffled(self._seed, prng.SOURCE_ORDER, 0, self.k)
+        return prng.shuffled(self._seed, prng.SOURCE_ORDER, self.k)
 
     @functools.cached_property
     def parity_ids(self) -> Indices:
-        """The symbol that each row of H defines, scattered likewise."""
-        return prng.shuffled(self._seed, prng.REPAIR_ORDER, self.k, self.shape.rows)
+        """The symbol that each row of H defines. Any run of ids cuts the chain into even parts."""
+        return prng.spread(self._seed, prng.REPAIR_ORDER, self.k, self.shape.rows)
 
     @functools.cached_property
     def checks(self) -> Sparse:
@@ -96,7 +96,7 @@ class Ldpc:
         places[self.source_ids] = np.arange(self.k) * expansion // self.k / expansion
         places[self.parity_ids] = np.arange(self.shape.rows) // max(block_rows, 1) / expansion
         places[self.columns :] = np.linspace(0, 1, self.first_loose - self.columns, endpoint=False)
-        slots = np.concatenate(
+        slots: Ids = np.concatenate(
             (self.source_ids, self.parity_ids, np.arange(self.columns, len(places)))
         )
         return slots[places[slots].argsort(stable=True)]
@@ -165,13 +165,13 @@ def _tie(
             end += 1
         else:
             key = prng.output(seed, prng.FIRST_SYMBOL + ids[index])
-            places[index] = prng.draw(key, np.int64(0), k)
+            places[index] = prng.draw(key, int64(0), k)
             for term in range(_TERMS):
                 window = reach * precode_rows // k
-                row = _pick(key, 2 + term, term, np.int64(_TERMS), window, precode_rows)
+                row = _pick(key, 2 + term, term, int64(_TERMS), window, precode_rows)
                 terms[end + term] = columns + row
             end += _TERMS
-            source_terms = 1 + prng.draw(key, np.int64(1), _TERMS if k > _TERMS else k)
+            source_terms = 1 + prng.draw(key, int64(1), _TERMS if k > _TERMS else k)
             for term in range(source_terms):
                 column = _pick(key, 2 + _TERMS + term, term, source_terms, reach, k)
                 terms[end + term] = source_ids[column]
@@ -184,4 +184,4 @@ def _tie(
 def _pick(key: np.uint64, number: int, part: int, parts: int, window: int, count: int) -> int:
     """Draw from one part of the symbol's window on a ring of `count`, so no two picks are alike."""
     low, high = part * window // parts, (part + 1) * window // parts
-    return (prng.draw(key, np.int64(0), count) + low + prng.draw(key, number, high - low)) % count
+    return (prng.draw(key, int64(0), count) + low + prng.draw(key, number, high - low)) % count

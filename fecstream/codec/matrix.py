@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fecstream.codec import prng
-from fecstream.codec.arrays import Indices
+from fecstream.codec.arrays import Indices, int64
 from fecstream.codec.errors import check_integer
 from fecstream.codec.sparse import Sparse
 from fecstream.jit import kernel
@@ -155,7 +155,7 @@ def _expand_permutations(seed: np.uint64, k: int, degree: int, expansion: int) -
     position = column * expansion // k
     block_column = column - -(-position * k // expansion)
     entries = range(-(-k // expansion) * degree)
-    blocks = np.stack([prng.shuffled(seed, -2 - entry, 0, expansion) for entry in entries])
+    blocks = np.stack([prng.shuffled(seed, -2 - entry, expansion) for entry in entries])
     moved = blocks.reshape(-1, degree, expansion)[block_column, :, position]
     rows: Indices = (moved * degree + np.arange(degree)).astype(np.uint32).ravel()
     return rows
@@ -183,7 +183,7 @@ def _gather_rows(
         starts[row] += starts[row - 1]
 
     # Each row fills backwards from its end, which leaves `starts` at the beginnings.
-    terms = np.empty(np.int64(starts[-1]), np.uint32)
+    terms = np.empty(int64(starts[-1]), np.uint32)
     for row in range(height):
         for holder in np.uint32(row), carried_to[row]:
             starts[holder] -= 1

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fecstream.codec.arrays import Flags, Ids, Indices
+from fecstream.codec.arrays import Flags, Ids, Indices, int64
 from fecstream.codec.sparse import Sparse, transpose
 from fecstream.jit import kernel, subroutine
 
@@ -85,10 +85,11 @@ def _peel(
             sums[row] ^= slot
             depth += lengths[row] == 1
 
+    spare = 0
     for row in range(height):
-        ready[depth] = row
-        depth += is_spare[row] != 0
-    return rows[:peeled], pivots[:peeled], before_stall, inactive[:set_aside], ready[:depth]
+        ready[spare] = row
+        spare += is_spare[row] != 0
+    return rows[:peeled], pivots[:peeled], before_stall, inactive[:set_aside], ready[:spare]
 
 
 @subroutine
@@ -115,7 +116,7 @@ def _choose_inactive(
             most = 0
             for entry in range(starts[row], starts[row + 1]):
                 slot = terms[entry]
-                held = np.int64(holder_starts[slot + 1]) - holder_starts[slot]
+                held = int64(holder_starts[slot + 1]) - holder_starts[slot]
                 if unknown[slot] and held > most and (slot < k or held > 2):
                     choice, most, least_cost = slot, held, cost
     return choice

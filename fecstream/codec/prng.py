@@ -5,13 +5,14 @@ The generator's n-th output is a pure function of its key and n, so there is no 
 
 import numpy as np
 
-from fecstream.codec.arrays import Indices
+from fecstream.codec.arrays import Indices, int64
 from fecstream.jit import kernel, subroutine
 
 # Each use of the seed has a stream of its own. Symbol `id` has stream `FIRST_SYMBOL + id`.
 SOURCE_ORDER, REPAIR_ORDER, BASE_MATRIX, PRECODE_BASE_MATRIX, FIRST_SYMBOL = range(5)
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
+_CLASSES = 15, 7, 11, 3, 13, 5, 9, 1, 14, 6, 10, 2, 12, 4, 8, 0
 
 
 @subroutine
@@ -24,18 +25,36 @@ def output(key: np.uint64, index: int) -> np.uint64:
 
 
 @subroutine
-def draw(key: np.uint64, index: int, bound: int) -> np.int64:
+def draw(key: np.uint64, index: int, bound: int) -> int:
     """Output number `index`, scaled to `0 .. bound - 1`."""
-    return np.int64((output(key, index) >> np.uint64(32)) * np.uint64(bound) >> np.uint64(32))
+    return int64((output(key, index) >> np.uint64(32)) * np.uint64(bound) >> np.uint64(32))
 
 
 @kernel
-def shuffled(seed: np.uint64, stream: int, first: int, count: int) -> Indices:
-    """A permutation of `count` numbers from `first`, by Fisher and Yates's inside-out shuffle."""
+def shuffled(seed: np.uint64, stream: int, count: int) -> Indices:
+    """A permutation of `0 .. count - 1`, by Fisher and Yates's inside-out shuffle."""
     key = output(seed, stream)
     order = np.empty(count, np.uint32)
     for index in range(count):
         other = draw(key, index, index + 1)
         order[index] = order[other]
-        order[other] = first + index
+        order[other] = index
+    return order
+
+
+@kernel
+def spread(seed: np.uint64, stream: int, first: int, count: int) -> Indices:
+    """A permutation of `count` numbers from `first`, with any long run of them evenly spaced.
+
+    The numbers go to every 16th place, then to the places halfway between, and so on. Within each
+    such class they go at random, so that no regular pattern of losses can pick out a region.
+    """
+    places = shuffled(seed, stream, count)
+    next_number, order = np.empty(len(_CLASSES), np.uint32), np.empty(count, np.uint32)
+    for remainder in _CLASSES:
+        next_number[remainder] = first
+        first += (count - remainder + len(_CLASSES) - 1) // len(_CLASSES)
+    for place in places:
+        order[place] = next_number[place % len(_CLASSES)]
+        next_number[place % len(_CLASSES)] += 1
     return order

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fecstream.codec import simd
-from fecstream.codec.arrays import Addresses, Indices, Symbols
+from fecstream.codec.arrays import Addresses, Indices, Symbols, int64
 from fecstream.codec.simd import LINE, WIDE
 from fecstream.codec.sparse import Sparse
 from fecstream.jit import kernel, subroutine
@@ -54,7 +54,7 @@ def _spaced(first: int, stride: int, count: int) -> Addresses:
 
 @kernel
 def _lay_out(memory: Symbols, count: int, stride: int) -> tuple[Addresses, int]:
-    start = np.int64(memory.ctypes.data)
+    start = int64(memory.ctypes.data)
     return _spaced(start + -start % LINE, stride, count), -start % LINE
 
 
@@ -116,7 +116,7 @@ def run_plan(starts: Indices, parts: Addresses, targets: Addresses, size: int) -
     steps, operations = len(starts) - 1, 0
     for step in range(steps):
         first, end, target = starts[step], starts[step + 1], targets[step]
-        operations += np.int64(end) - first - 1 if end > first else 0
+        operations += int64(end) - first - 1 if end > first else 0
         # The hardware cannot guess which symbols come next, so each sum fetches for later ones.
         ahead = _AHEAD if end + _AHEAD <= len(parts) else 0
         later = targets[step + 2 if step + 2 < steps else step]
