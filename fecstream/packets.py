@@ -1,5 +1,6 @@
 """A batch of packets: the unit that moves between layers."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -16,6 +17,7 @@ class Packets:
     """Packet `i` is `data[starts[i] : starts[i] + lengths[i]]`.
 
     All three arrays are flat, contiguous and writable, so that each kernel compiles once.
+    The methods avoid numpy's arithmetic, whose fixed cost would be most of a lone packet's latency.
     """
 
     data: Bytes
@@ -25,9 +27,15 @@ class Packets:
     @classmethod
     def of(cls, packets: Sequence[bytes]) -> Self:
         """Copy `packets` into one batch, end to end."""
-        lengths = np.fromiter(map(len, packets), np.int64, len(packets))
+        lengths = list(map(len, packets))
+        starts = [0, *itertools.accumulate(lengths)][:-1]
         data = np.frombuffer(bytearray().join(packets), np.uint8)
-        return cls(data, lengths.cumsum() - lengths, lengths)
+        return cls(data, np.array(starts, np.int64), np.array(lengths, np.int64))
+
+    @property
+    def size(self) -> int:
+        """The bytes of all the packets."""
+        return sum(self.lengths.tolist())
 
     def __len__(self) -> int:
         return len(self.starts)

@@ -80,7 +80,7 @@ class IncomingBroadcast:
 
     def forget_partial_manifest(self) -> None:
         for block in self._manifest_blocks.values():
-            drop(self._stats, Drop.MEMORY_LIMIT, len(block.ids))
+            drop(self._stats, Drop.MEMORY_LIMIT, block.count)
         self._manifest_blocks.clear()
 
     def progress(self, now: float) -> Progress:

@@ -14,7 +14,8 @@ from fecstream.files.manifest import Entry
 from fecstream.files.state import State
 from fecstream.packets import Bytes
 
-_STEP = 2**19  # written, then hashed while still in the cache
+_STEP = 2**18  # gathered, written and hashed while still in the cache
+_WRITE_BACK_WINDOW = 2**27
 
 
 class Slice(NamedTuple):
@@ -36,10 +37,9 @@ class Parts:
 
     def write(self, source: Bytes, span: tuple[int, int], slices: list[Slice]) -> None:
         """Write a decoded block, which holds the bytes `span` of the broadcast."""
-        data = np.ascontiguousarray(source).reshape(-1).data
         for piece in slices:
-            self._write(piece.entry, piece.offset, data[piece.start : piece.end])
-            if piece.end < len(data) and (hashing := self._hashing.pop(piece.entry, None)):
+            self._write(piece, source)
+            if piece.end < source.size and (hashing := self._hashing.pop(piece.entry, None)):
                 self._digests[piece.entry] = (hashing[0], hashing[1].hexdigest())
         self.state.note_written(*span)
 
@@ -66,19 +66,33 @@ class Parts:
             os.utime(path, ns=(entry.mtime_ns, entry.mtime_ns))
         return True
 
-    def _write(self, index: int, offset: int, data: memoryview) -> None:
+    def _write(self, piece: Slice, source: Bytes) -> None:
+        index, offset, length = piece.entry, piece.offset, piece.end - piece.start
         self._digests.pop(index, None)
         hashed, hasher = self._hashing.pop(index, (0, None))
         hasher = (hasher or blake3()) if hashed == offset else None
         flags = os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0)
         with open(os.open(self.state.part(index), flags, 0o666), "wb") as file:
             file.seek(offset)
-            for start in range(0, len(data), _STEP):
-                file.write(data[start : start + _STEP])
+            for start in range(piece.start, piece.end, _STEP):
+                data = _bytes_of(source, start, min(start + _STEP, piece.end))
+                file.write(data)
                 if hasher:
-                    hasher.update(data[start : start + _STEP])
-            if len(data) > _STEP and hasattr(os, "posix_fadvise"):
-                # Starts the write-back now, so that the last fsync has little left to do.
-                os.posix_fadvise(file.fileno(), offset, len(data), os.POSIX_FADV_DONTNEED)
+                    hasher.update(data)
+            if length > _STEP and hasattr(os, "posix_fadvise"):
+                # Starts the write-back now, so that the last fsync has little left to do, and
+                # frees the pages of earlier blocks, so that a large file does not flush the cache.
+                earlier = max(0, offset - _WRITE_BACK_WINDOW)
+                os.posix_fadvise(
+                    file.fileno(), earlier, offset + length - earlier, os.POSIX_FADV_DONTNEED
+                )
         if hasher:
-            self._hashing[index] = (offset + len(data), hasher)
+            self._hashing[index] = (offset + length, hasher)
+
+
+def _bytes_of(rows: Bytes, start: int, end: int) -> memoryview:
+    """The bytes `start:end` of rows laid end to end. A decoder's rows have gaps between them."""
+    width = rows.shape[1]
+    first, skip = divmod(start, width)
+    some = np.ascontiguousarray(rows[first : -(-end // width)])
+    return some.reshape(-1).data[skip : skip + end - start]

@@ -21,10 +21,10 @@ from fecstream.values import AddressLike, parse_address
 
 log = logging.getLogger(__name__)
 
-_RING_SIZE = 48 * 2**20  # three seconds of a stalled disk at the default rate
+_RING_SIZE = 64 * 2**20  # five seconds of a stalled disk at the default rate
 _BYTES_PER_TURN = 2**21
 _TICK, _IDLE_TICK, _PROGRESS_INTERVAL = 0.02, 0.1, 0.1
-_GATHERING = 0.002
+_GATHERING = 0.005
 
 
 class FileReceiver:

@@ -39,6 +39,7 @@ class Schedule:
         self._fountain = encode_manifest(manifest, OPENING, packer.session, layout)
         self._batch_size, self._pause_per_packet = batch_size, 0.0
         self._manifest_share = self._manifest_owed = 0.0
+        self._manifest_group = 1
 
     def batches(self, items: Iterable[Item | None]) -> Iterator[Batch]:
         """`None` among the items means that there is no data yet, as from a slow pipe."""
@@ -70,6 +71,8 @@ class Schedule:
         if packets == 0:
             yield from self._spread(self._fountain, copy_size, spread)
         self._manifest_share = max(MANIFEST_SHARE, copy_size / packets if packets else 0)
+        # In groups where there are plenty: each interruption costs a batch at both ends.
+        self._manifest_group = 8 if (packets or 0) * self._manifest_share > 64 else 1
         if packets:
             self._batch_size = min(self._largest_batch, -(-packets // _STEPS))
             self._pause_per_packet = spread / packets if packets < TINY else 0.0
@@ -81,10 +84,10 @@ class Schedule:
             packets = self._packer.pack(header, first_id + start, rows(some))
             yield Batch(packets, self._pause_per_packet * len(some))
             self.data_bytes += some.size * header.k / (header.k + header.repair)
-            whole, self._manifest_owed = divmod(
-                self._manifest_owed + self._manifest_share * len(some), 1
-            )
-            yield from self._manifest(int(whole))
+            self._manifest_owed += self._manifest_share * len(some)
+            if self._manifest_owed >= self._manifest_group:
+                whole, self._manifest_owed = divmod(self._manifest_owed, 1)
+                yield from self._manifest(int(whole))
 
     def _manifest(self, count: int) -> Iterator[Batch]:
         return map(self._batch, self._fountain.take(count))

@@ -31,7 +31,7 @@ PathLike = str | os.PathLike[str]
 Roots = list[tuple[str, Path]]
 
 _BATCH_SECONDS = 0.05
-_LARGEST_BATCH_BYTES = 2**19  # packed, then sent while still in the cache
+_LARGEST_BATCH_BYTES = 2**20  # packed, then sent while still in the cache
 
 
 async def send_files(
@@ -156,6 +156,6 @@ class _Transmission:
             resume = time.monotonic() + pause
             self._socket.send_paced(packets, self._socket.peer, self._pacer, stop)
             self._packets += len(packets)
-            self._wire_bytes += int(packets.lengths.sum())
+            self._wire_bytes += packets.size
             if stop.wait(max(0, resume - time.monotonic())):
                 return

@@ -125,7 +125,7 @@ class Spool:
             return parked.shape, parked.count
         assert entry.block.shape is not None
         on_disk = parked.count if parked and not entry.has_parked_symbols else 0
-        return entry.block.shape, len(entry.block.ids) + on_disk
+        return entry.block.shape, entry.block.count + on_disk
 
     def _park(self, position: int) -> None:
         entry = self._open.pop(position)
@@ -161,7 +161,7 @@ class Spool:
         block = Block(self._stats)
         if len(records):
             block.add(Run(header, records["id"].astype(np.int64), rows(records["symbol"])))
-        self._parked[position].count = len(block.ids)
+        self._parked[position].count = block.count
         entry = _Open(block, now, saved_chunks=len(block.chunks), has_parked_symbols=True)
         for chunk in recent.block.chunks if recent else ():
             block.add(Run(header, *chunk))

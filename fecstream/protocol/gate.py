@@ -1,14 +1,12 @@
 """From packets to runs. Whatever gets past the gate is whole, authentic and within limits."""
 
-import itertools
-
 import numpy as np
 
 from fecstream.keys import Key
 from fecstream.packets import Integers, Packets
 from fecstream.protocol import kernels, sealing
 from fecstream.protocol.counters import Drop, PacketStats, drop
-from fecstream.protocol.kernels import HEADER_SIZE
+from fecstream.protocol.kernels import BODY_LENGTHS, BODY_STARTS, HEADER_SIZE, IDS, RUN_ENDS
 from fecstream.protocol.wire import (
     BLOCK_BITS,
     HEADER,
@@ -35,31 +33,34 @@ class Gate:
         self._stats = stats
 
     def admit(self, packets: Packets) -> list[Run]:
-        self._stats.packets += len(packets)
-        self._stats.bytes += int(packets.lengths.sum())
-        verdicts, ids = np.empty(len(packets), np.uint8), np.empty(len(packets), np.int64)
-        if kernels.inspect(packets.data, packets.starts, packets.lengths, verdicts, ids):
-            drop(self._stats, Drop.FOREIGN, int((verdicts == kernels.FOREIGN).sum()))
-            drop(self._stats, Drop.DAMAGED, int((verdicts == kernels.DAMAGED).sum()))
-            good = verdicts <= kernels.OPENS_RUN
-            packets, verdicts, ids = packets[good], verdicts[good], ids[good]
-        runs = []
-        for first, end in itertools.pairwise([*verdicts.nonzero()[0].tolist(), len(ids)]):
-            result = self._read(packets[first:end], ids[first:end])
+        stats, data = self._stats, packets.data
+        found = np.empty((4, len(packets)), np.int64)
+        count, foreign, damaged, size = kernels.inspect(
+            data, packets.starts, packets.lengths, found
+        )
+        stats.packets += len(packets)
+        stats.bytes += size
+        drop(stats, Drop.FOREIGN, foreign)
+        drop(stats, Drop.DAMAGED, damaged)
+        runs, first = [], 0
+        for end in found[RUN_ENDS, :count].tolist():
+            bodies = Packets(data, found[BODY_STARTS, first:end], found[BODY_LENGTHS, first:end])
+            result = self._read(bodies, found[IDS, first:end])
             if isinstance(result, Drop):
-                drop(self._stats, result, end - first)
+                drop(stats, result, end - first)
             elif len(result.ids):
                 runs.append(result)
+            first = end
         return runs
 
-    def _read(self, packets: Packets, ids: Integers) -> Run | Drop:
-        start = packets.starts[0]
-        version = packets.data[start + _VERSION_AT]
+    def _read(self, bodies: Packets, ids: Integers) -> Run | Drop:
+        start, size = bodies.starts.item(0) - HEADER_SIZE, bodies.lengths.item(0)
+        version = bodies.data.item(start + _VERSION_AT)
         if version > VERSION:
             return Drop.NEWER_VERSION
-        if version < VERSION or packets.lengths[0] < HEADER_SIZE:
+        if version < VERSION or size < 0:
             return Drop.MALFORMED
-        *_, kind, session, block, _, k, repair = HEADER.unpack_from(packets.data.data, start)
+        *_, kind, session, block, _, k, repair = HEADER.unpack_from(bodies.data.data, start)
         if bool(kind & SEALED) != bool(self._opener):
             return Drop.NOT_ENCRYPTED if self._opener else Drop.KEY_NEEDED
         if (kind := _KINDS.get(kind & ~SEALED)) is None:
@@ -67,8 +68,7 @@ class Gate:
         if kind not in self._kinds:
             return Drop.OTHER_TRAFFIC
         header = Header(kind, session, block & MAX_POSITION, block >> BLOCK_BITS, k, repair)
-        bodies = Packets(packets.data, packets.starts + HEADER_SIZE, packets.lengths - HEADER_SIZE)
-        size = int(bodies.lengths[0]) - (sealing.OVERHEAD if self._opener else 0)
+        size -= sealing.OVERHEAD if self._opener else 0
         if not _makes_sense(header, size):
             return Drop.MALFORMED
         if k > MAX_K or k * size > MAX_BLOCK_BYTES:

@@ -4,6 +4,7 @@ Offsets are unsigned where it matters: numba then skips its test for negative in
 merges neighbouring byte loads into one.
 """
 
+import numpy as np
 from numpy import uint64
 
 from fecstream.jit import kernel, subroutine
@@ -14,8 +15,8 @@ CHECKSUM_SIZE = 4
 SYMBOL_ID_AT = 24
 MAGIC = 0x7366  # "fs"
 
-# What `inspect` says of a packet.
-CONTINUES, OPENS_RUN, FOREIGN, DAMAGED = range(4)
+# The rows that `inspect` fills: three for each packet, and one for each run.
+BODY_STARTS, BODY_LENGTHS, IDS, RUN_ENDS = range(4)
 
 _PRIME_1 = uint64(0x9E3779B185EBCA87)
 _PRIME_2 = uint64(0xC2B2AE3D27D4EB4F)
@@ -96,19 +97,39 @@ def copy_spans(
         _copy(target, places[span], source, starts[span], lengths[span])
 
 
-@kernel
-def write_headers(data: Bytes, starts: Integers, header: Bytes, first_id: int) -> None:
-    """Give each packet `header`, with symbol ids that count up from `first_id`."""
-    for packet in range(len(starts)):
-        _copy(data, starts[packet], header, 0, len(header))
-        _store32(data, starts[packet] + SYMBOL_ID_AT, uint64(first_id + packet))
+@subroutine
+def _write_checksum(data: Bytes, start: int, length: int) -> None:
+    _store32(data, start, _checksum(data, start + CHECKSUM_SIZE, start + length))
 
 
 @kernel
 def write_checksums(data: Bytes, starts: Integers, lengths: Integers) -> None:
     for packet in range(len(starts)):
-        start = starts[packet]
-        _store32(data, start, _checksum(data, start + CHECKSUM_SIZE, start + lengths[packet]))
+        _write_checksum(data, starts[packet], lengths[packet])
+
+
+@kernel
+def build(
+    header: bytes, first_id: int, bodies: Bytes, starts: Integers, lengths: Integers, room: int
+) -> tuple[Bytes, Integers, Integers]:
+    """A batch of packets, each `header` with the next symbol id, and a body.
+
+    With `room` beyond the bodies for sealing, bodies and checksums are left to the caller.
+    """
+    places, sizes, total = np.empty(len(starts), np.int64), np.empty(len(starts), np.int64), 0
+    for packet in range(len(starts)):
+        places[packet], sizes[packet] = total, HEADER_SIZE + lengths[packet] + room
+        total += sizes[packet]
+    data = np.empty(total, np.uint8)
+    for packet in range(len(starts)):
+        place = places[packet]
+        for byte in range(HEADER_SIZE):
+            data[uint64(place + byte)] = header[byte]
+        _store32(data, place + SYMBOL_ID_AT, uint64(first_id + packet))
+        if not room:
+            _copy(data, place + HEADER_SIZE, bodies, starts[packet], lengths[packet])
+            _write_checksum(data, place, sizes[packet])
+    return data, places, sizes
 
 
 @subroutine
@@ -122,24 +143,40 @@ def _same_run(data: Bytes, first: int, second: int, same_length: bool) -> bool:
 
 @kernel
 def inspect(
-    data: Bytes, starts: Integers, lengths: Integers, verdicts: Bytes, ids: Integers
-) -> int:
-    """Fill in each packet's verdict and symbol id. Returns how many packets are bad."""
-    bad, previous = 0, -1
+    data: Bytes, starts: Integers, lengths: Integers, found: Integers
+) -> tuple[int, int, int, int]:
+    """List the packets whose checksum holds, in the rows of `found`: see `BODY_STARTS`.
+
+    Returns the count of runs, of foreign packets, of damaged ones, and of bytes.
+    """
+    count = runs = foreign = damaged = size = 0
+    previous = -1
     for packet in range(len(starts)):
         start, length = starts[packet], lengths[packet]
+        size += length
         if length < 8 or _load32(data, start + 4) & uint64(0xFFFF) != MAGIC:
-            verdicts[packet] = FOREIGN
-            bad += 1
+            foreign += 1
         elif _load32(data, start) != _checksum(data, start + CHECKSUM_SIZE, start + length):
-            verdicts[packet] = DAMAGED
-            bad += 1
-        elif length < HEADER_SIZE:  # a later version may have a shorter header
-            verdicts[packet], previous = OPENS_RUN, -1
+            damaged += 1
         else:
-            joins = previous >= 0 and _same_run(
-                data, starts[previous], start, lengths[previous] == length
+            has_header = length >= HEADER_SIZE  # a later version's may be shorter
+            runs += not (
+                has_header
+                and previous >= 0
+                and _same_run(data, starts[previous], start, lengths[previous] == length)
             )
-            verdicts[packet], previous = CONTINUES if joins else OPENS_RUN, packet
-            ids[packet] = _load32(data, start + SYMBOL_ID_AT)
-    return bad
+            previous = packet if has_header else -1
+            found[BODY_STARTS, count] = start + HEADER_SIZE
+            found[BODY_LENGTHS, count] = length - HEADER_SIZE
+            found[IDS, count] = _load32(data, start + SYMBOL_ID_AT) if has_header else 0
+            count += 1
+            found[RUN_ENDS, runs - 1] = count
+    return runs, foreign, damaged, size
+
+
+@kernel
+def is_increasing(ids: Integers) -> bool:
+    descents = 0
+    for index in range(1, len(ids)):
+        descents += ids[index] <= ids[index - 1]
+    return descents == 0

@@ -1,6 +1,7 @@
 """From symbols to packets."""
 
 import secrets
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,23 +22,17 @@ class Packer:
 
     def pack(self, header: Header, first_id: int, bodies: Packets) -> Packets:
         """One packet for each body, with symbol ids that count up from `first_id`."""
-        lengths = bodies.lengths + self.overhead
-        ends = lengths.cumsum()
-        packets = Packets(np.empty(ends[-1], np.uint8), ends - lengths, lengths)
-        kind = header.kind | (SEALED if self._sealer else 0)
-        block = header.block | header.seed << BLOCK_BITS
+        kind, session, block, seed, k, repair = header
+        flags, room = (SEALED, sealing.OVERHEAD) if self._sealer else (0, 0)
         template = HEADER.pack(
-            0, MAGIC, VERSION, kind, header.session, block, 0, header.k, header.repair
+            0, MAGIC, VERSION, kind | flags, session, block | seed << BLOCK_BITS, 0, k, repair
         )
-        kernels.write_headers(
-            packets.data, packets.starts, np.frombuffer(bytearray(template), np.uint8), first_id
-        )
-        kernels.copy_spans(
-            packets.data, packets.starts + HEADER_SIZE, bodies.data, bodies.starts, bodies.lengths
+        packets = Packets(
+            *kernels.build(template, first_id, bodies.data, bodies.starts, bodies.lengths, room)
         )
         if self._sealer:
-            self._sealer.seal(packets)
-        kernels.write_checksums(packets.data, packets.starts, packets.lengths)
+            self._sealer.seal(packets, bodies)
+            kernels.write_checksums(packets.data, packets.starts, packets.lengths)
         return packets
 
 
@@ -53,10 +48,10 @@ def rows(symbols: Bytes) -> Packets:
     return Packets(data, np.arange(count) * size, np.full(count, size))
 
 
-def matrix(batches: list[Packets], size: int) -> Bytes:
+def matrix(batches: Sequence[Packets], size: int) -> Bytes:
     """One row for each packet, padded with zeros to `size`. None may be longer."""
     count = sum(map(len, batches))
-    is_ragged = sum(int(batch.lengths.sum()) for batch in batches) < count * size
+    is_ragged = sum(batch.size for batch in batches) < count * size
     data = (np.zeros if is_ragged else np.empty)(count * size, np.uint8)
     places, row = np.arange(count) * size, 0
     for batch in batches:

@@ -1,13 +1,15 @@
 """Drives a `StreamReceiver` from the loop."""
 
 import asyncio
-import contextlib
+import math
 from collections.abc import Callable
 from time import monotonic
 from typing import NoReturn
 
-from fecstream.protocol.counters import Drop, PacketStats, drop
-from fecstream.protocol.stream.events import Event
+from fecstream.packets import Packets
+from fecstream.protocol.block import Block
+from fecstream.protocol.counters import Drop, PacketStats, drop, snapshot
+from fecstream.protocol.stream.events import Output, ReceiverStats
 from fecstream.protocol.stream.receiver import StreamReceiver
 from fecstream.transport.config import ReceiverConfig
 from fecstream.transport.udp import Inbox, UdpSocket
@@ -17,6 +19,9 @@ _RING_SIZE = 32 * 2**20
 _BYTES_PER_TURN = 2**19
 _PACKETS_PER_STEP = 512
 _LONGEST_TURN = 0.002
+_TIMER_STEP = 0.002
+
+Deliver = Callable[[list[Output]], None]
 
 
 class Intake:
@@ -33,50 +38,85 @@ class Intake:
         self._socket, self._worker = socket, worker
         self._inbox = Inbox(socket, _RING_SIZE)
         self._turn_ends = 0.0
+        self._is_receiving = False
+        self._timer: asyncio.TimerHandle | None = None
 
-    async def run(self, deliver: Callable[[list[Event]], None]) -> NoReturn:
-        while True:
-            await self._wait()
-            self._turn_ends = monotonic() + _LONGEST_TURN
-            for origin, packets in self._inbox.take(_BYTES_PER_TURN):
-                for first in range(0, len(packets), _PACKETS_PER_STEP):
-                    step = packets[first : first + _PACKETS_PER_STEP]
-                    self.core.receive(step, monotonic(), origin)
-                    await self._decode(deliver)
-            now = monotonic()
-            if not self._inbox.backlog:  # or what we give up on might be waiting in there
-                self.core.tick(now)
-                deliver(self.core.take_events())
-            count_overflows(self.core.stats, self._socket, self._inbox)
+    @property
+    def stats(self) -> ReceiverStats:
+        count_overflows(self.core.stats, self._socket, self._inbox)
+        return snapshot(self.core.stats)
+
+    async def run(self, deliver: Deliver) -> NoReturn:
+        loop = asyncio.get_running_loop()
+
+        def on_timer() -> None:
+            if not self._is_receiving:
+                self._tick(deliver)
+            deadline = self.core.deadline
+            self._timer = (
+                loop.call_later(max(_TIMER_STEP, deadline - monotonic()), on_timer)
+                if deadline
+                else None
+            )
+
+        try:
+            while True:
+                await (asyncio.sleep(0) if self._inbox.backlog else self._inbox.ready())
+                self._is_receiving = True
+                await self._receive(deliver)
+                self._is_receiving = False
+                if self._timer is None:
+                    self._timer = loop.call_later(0, on_timer)
+                elif monotonic() > (
+                    self.core.deadline or math.inf
+                ):  # a busy link starves the timer
+                    self._tick(deliver)
+        finally:
+            if self._timer:
+                self._timer.cancel()
 
     def close(self) -> None:
         self._inbox.close()
 
-    async def _wait(self) -> None:
-        if self._inbox.backlog:
-            await asyncio.sleep(0)
-            return
-        deadline = self.core.deadline
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(deadline and max(0.001, deadline - monotonic())):
-                await self._inbox.ready()
-
-    async def _decode(self, deliver: Callable[[list[Event]], None]) -> None:
-        """Solve each block that is ready, handing over what there is before each long step."""
-        while True:
-            decoding = self.core.next_decoding()
+    def _tick(self, deliver: Deliver) -> None:
+        now = monotonic()
+        count_overflows(self.core.stats, self._socket, self._inbox)
+        if not self._inbox.backlog:  # or what we give up on might be waiting in there
+            self.core.tick(now)
             deliver(self.core.take_events())
-            if monotonic() > self._turn_ends:
-                await asyncio.sleep(0)
-                self._turn_ends = monotonic() + _LONGEST_TURN
-            if decoding is None:
-                return
-            shape = decoding.block.shape
-            if shape and is_light(shape.k, shape.repair, shape.symbol_size):
-                decoding.block.solve()
-            else:
-                await self._worker.run(decoding.block.solve)
-            self.core.collect(decoding)
+
+    async def _receive(self, deliver: Deliver) -> None:
+        self._turn_ends = monotonic() + _LONGEST_TURN
+        for origin, packets in self._inbox.take(_BYTES_PER_TURN):
+            for step in _steps(packets):
+                self.core.receive(step, monotonic(), origin)
+                while decoding := self.core.next_decoding():
+                    await self._hand_over(deliver)
+                    await self._solve(decoding.block)
+                    self.core.collect(decoding)
+                await self._hand_over(deliver)
+
+    async def _hand_over(self, deliver: Deliver) -> None:
+        deliver(self.core.take_events())
+        if monotonic() > self._turn_ends:
+            await asyncio.sleep(0)
+            self._turn_ends = monotonic() + _LONGEST_TURN
+
+    async def _solve(self, block: Block) -> None:
+        shape = block.shape
+        if shape and is_light(shape.k, shape.repair, shape.symbol_size):
+            block.solve()
+        else:
+            await self._worker.run(block.solve)
+
+
+def _steps(packets: Packets) -> list[Packets]:
+    """Small enough that even a flood of strangers' packets cannot hold the loop for long."""
+    if len(packets) <= _PACKETS_PER_STEP:
+        return [packets]
+    return [
+        packets[at : at + _PACKETS_PER_STEP] for at in range(0, len(packets), _PACKETS_PER_STEP)
+    ]
 
 
 def count_overflows(stats: PacketStats, socket: UdpSocket, inbox: Inbox) -> None:

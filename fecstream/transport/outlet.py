@@ -107,8 +107,8 @@ class Outlet:
                 if not self._transmit(self._admitted):
                     return self._busy_until(now + _TIMER_STEP)
             elif not outbox:
+                self._take_waiting(now)  # first, so that no message waits for a block's repair
                 self._core.tick(now)
-                self._take_waiting(now)
                 if not outbox:
                     self.room = self._capacity
                     self._idle.set()
@@ -140,8 +140,8 @@ class Outlet:
     def _transmit(self, packets: Packets) -> bool:
         sent = self._socket.send(packets, self.to)
         self._core.stats.packets += sent
-        self._core.stats.bytes += int(packets.lengths[:sent].sum())
         self._admitted = packets[sent:] if sent < len(packets) else None
+        self._core.stats.bytes += packets.size - (self._admitted.size if self._admitted else 0)
         return self._admitted is None
 
     def _encoded(self, encoding: "asyncio.Future[Packets]") -> None:

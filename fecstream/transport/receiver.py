@@ -2,12 +2,12 @@
 
 import asyncio
 import contextlib
+import itertools
 from collections.abc import AsyncIterator
 from typing import Any, Self
 
 from fecstream.errors import ArgumentError, ClosedError, FecError
-from fecstream.protocol.counters import snapshot
-from fecstream.protocol.stream.events import Datagram, End, Event, ReceiverStats
+from fecstream.protocol.stream.events import End, Event, Output, ReceiverStats
 from fecstream.transport.config import ReceiverConfig
 from fecstream.transport.intake import Intake
 from fecstream.transport.mailbox import Mailbox
@@ -21,37 +21,32 @@ class Receiver:
     Every way of reading takes from one queue, and a cancelled read takes nothing.
     """
 
-    def __init__(self, address: Address, config: ReceiverConfig, stats: ReceiverStats) -> None:
+    def __init__(self, address: Address, config: ReceiverConfig, intake: Intake) -> None:
         self.address = address
         """As bound."""
-        self._stats, self._once = stats, config.once
-        self._mailbox = Mailbox(config.memory_limit // 2, stats)
+        self._intake, self._once = intake, config.once
+        self._mailbox = Mailbox(config.memory_limit // 2, intake.core.stats)
         self._arrived = asyncio.Event()
         self._over: FecError | None = None
 
     @property
     def stats(self) -> ReceiverStats:
         """A snapshot of the counters."""
-        return snapshot(self._stats)
+        return self._intake.stats
 
     async def recv(self) -> bytes:
         """The next message. Raises `ClosedError` when there will be no more."""
-        mailbox = self._mailbox
-        while True:
-            if not mailbox.events:
-                await self._wait()
-            if type(event := mailbox.take()) is Datagram:
-                return event.data
+        while (message := self._mailbox.take_message()) is None:
+            await self._wait()
+        return message
 
     async def recv_many(self, limit: int | None = None) -> list[bytes]:
         """All the messages that are ready, up to `limit`. Waits for the first."""
         if limit is not None and limit < 1:
             raise ArgumentError(f"limit must be 1 or more, not {limit}")
-        messages = [await self.recv()]
-        while self._mailbox.events and len(messages) != limit:
-            if type(event := self._mailbox.take()) is Datagram:
-                messages.append(event.data)
-        return messages
+        first = await self.recv()
+        others = iter(self._mailbox.take_message, None)
+        return [first, *itertools.islice(others, limit and limit - 1)]
 
     def __aiter__(self) -> Self:
         return self
@@ -67,14 +62,12 @@ class Receiver:
         return _Events(self)
 
     async def _wait(self) -> None:
-        self._mailbox.settle()
-        while not self._mailbox.events:
-            if self._over:
-                raise self._over.with_traceback(None)
-            self._arrived.clear()
-            await self._arrived.wait()
+        if self._over:
+            raise self._over.with_traceback(None)
+        self._arrived.clear()
+        await self._arrived.wait()
 
-    def _deliver(self, events: list[Event]) -> None:
+    def _deliver(self, events: list[Output]) -> None:
         if not events or self._over:
             return
         if self._once and End in (kinds := list(map(type, events))):
@@ -106,11 +99,12 @@ class _Events:
         return self
 
     async def __anext__(self) -> Event:
-        try:
-            await self._receiver._wait()
-        except ClosedError:
-            raise StopAsyncIteration from None
-        return self._receiver._mailbox.take()
+        while (event := self._receiver._mailbox.take_event()) is None:
+            try:
+                await self._receiver._wait()
+            except ClosedError:
+                raise StopAsyncIteration from None
+        return event
 
 
 @contextlib.asynccontextmanager
@@ -121,7 +115,7 @@ async def open_receiver(
     config = ReceiverConfig.merge(config, options)
     async with listening(parse_address(address), config) as (socket, worker):
         with contextlib.closing(Intake(socket, config, worker)) as intake:
-            receiver = Receiver(socket.address, config, intake.core.stats)
+            receiver = Receiver(socket.address, config, intake)
             task = asyncio.create_task(intake.run(receiver._deliver), name="fecstream-receiver")
             task.add_done_callback(receiver._stopped)
             try:

@@ -7,10 +7,14 @@ from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self, TypeVar
 
+import numpy as np
+
 from fecstream import codec
 from fecstream.packets import Packets
+from fecstream.protocol.block import Block
 from fecstream.protocol.counters import PacketStats
 from fecstream.protocol.gate import Gate
+from fecstream.protocol.kernels import write_checksums
 from fecstream.protocol.packer import Packer
 from fecstream.protocol.wire import STREAM_KINDS, Header, Kind
 from fecstream.transport import udp
@@ -48,10 +52,15 @@ def is_light(k: int, repair: int, symbol_size: int) -> bool:
 @functools.cache
 def warm_up() -> None:
     """Load or compile every kernel now, so that none stalls a transfer later."""
+    # glibc keeps freed buffers for reuse only up to the largest that it has seen freed. Without
+    # this one, which is never touched, every block's memory would be faulted in afresh.
+    np.empty(30 * 2**20, np.uint8)
     codec.warm_up()
     udp.warm_up()
     packets = Packer().pack(Header(Kind.STREAM, 0, 0), 0, Packets.of([b""]))
-    Gate(STREAM_KINDS, None, PacketStats()).admit(packets)
+    write_checksums(packets.data, packets.starts, packets.lengths)  # otherwise used only with a key
+    stats = PacketStats()
+    Block(stats).add(*Gate(STREAM_KINDS, None, stats).admit(packets))
 
 
 Opening = contextlib.AbstractAsyncContextManager[tuple[UdpSocket, Worker]]

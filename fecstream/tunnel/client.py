@@ -6,7 +6,7 @@ import secrets
 from dataclasses import dataclass
 from time import monotonic
 
-from fecstream.protocol.stream.events import Event
+from fecstream.protocol.stream.events import Output
 from fecstream.transport.intake import Intake
 from fecstream.transport.outlet import Outlet
 from fecstream.transport.udp import Inbox, UdpSocket
@@ -82,7 +82,7 @@ class _Client:
             if self._outlet.room <= 0:
                 await self._outlet.drain()
 
-    def reply(self, events: list[Event]) -> None:
+    def reply(self, events: list[Output]) -> None:
         for _, number, datagrams in by_flow(events, TO_CLIENT, self._stats):
             if flow := self._by_number.get(number):
                 flow.last_used = monotonic()

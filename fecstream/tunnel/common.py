@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import logging
+import operator
 import struct
 from collections.abc import Callable, Coroutine, Iterator
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from fecstream.packets import Packets
-from fecstream.protocol.stream.events import Datagram, Event
+from fecstream.protocol.stream.events import Messages, Output
 from fecstream.settings import Duration
 from fecstream.transport.config import ReceiverConfig, SenderConfig
 from fecstream.transport.outlet import MESSAGE_COST, Outlet
@@ -69,24 +70,25 @@ def enter(outlet: Outlet, label: bytes, datagrams: Packets, stats: TunnelStats) 
         stats.refused += len(datagrams)
         return
     outlet.waiting += [label + datagram for datagram in datagrams.to_list()]
-    outlet.room -= int(datagrams.lengths.sum()) + MESSAGE_COST * len(datagrams)
+    outlet.room -= datagrams.size + MESSAGE_COST * len(datagrams)
     stats.entered += len(datagrams)
     outlet.advance()
 
 
 def by_flow(
-    events: list[Event], direction: int, stats: TunnelStats
+    events: list[Output], direction: int, stats: TunnelStats
 ) -> Iterator[tuple[int, int, Packets]]:
     """The sender, flow and datagrams of each run of messages in one flow."""
-    messages = [event for event in events if type(event) is Datagram]
-    runs = itertools.groupby(messages, lambda each: (each.sender, each.data[: LABEL.size]))
-    for (sender, label), run in runs:
-        batch = Packets.of([message.data for message in run])
-        if len(label) < LABEL.size or label[0] != direction:
-            stats.refused += len(batch)
-        else:
+    for event in events:
+        if not isinstance(event, Messages):
+            continue
+        for label, run in itertools.groupby(event.data, operator.itemgetter(slice(LABEL.size))):
+            batch = Packets.of(list(run))
+            if len(label) < LABEL.size or label[0] != direction:
+                stats.refused += len(batch)
+                continue
             datagrams = Packets(batch.data, batch.starts + LABEL.size, batch.lengths - LABEL.size)
-            yield sender, LABEL.unpack(label)[1], datagrams
+            yield event.sender, LABEL.unpack(label)[1], datagrams
 
 
 def leave(socket: UdpSocket, datagrams: Packets, to: Address, stats: TunnelStats) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from time import monotonic
 
 from fecstream.errors import NetworkError
-from fecstream.protocol.stream.events import End, Event
+from fecstream.protocol.stream.events import End, Output
 from fecstream.transport.intake import Intake
 from fecstream.transport.outlet import Outlet
 from fecstream.transport.udp import UdpSocket
@@ -84,7 +84,7 @@ class _Server:
         self._loop = asyncio.get_running_loop()
         self._clients: dict[int, _Client] = {}
 
-    def forward(self, events: list[Event]) -> None:
+    def forward(self, events: list[Output]) -> None:
         for session, number, datagrams in by_flow(events, TO_SERVER, self._stats):
             if flow := self._flow(session, number):
                 flow.last_used = monotonic()

@@ -103,11 +103,13 @@ def test_sealed_packets_hide_their_content_and_never_share_a_trailer():
     assert len({packet[32:60] for packet in packets}) == 150
 
 
-def test_a_batch_may_span_a_change_of_cipher_key():
+def test_the_cipher_key_changes_before_it_wears_out():
     packer = Packer(KEY, started=1000, session=7)
     packer._sealer._counter = 2**24 - 3
     bodies = [bytes([number]) for number in range(6)]
-    assert admit(pack(bodies, packer=packer), KEY) == (bodies, {})
+    packets = pack(bodies[:2], packer=packer) + pack(bodies[2:], packer=packer)
+    assert admit(packets, KEY) == (bodies, {})
+    assert len({packet[-20:-3] for packet in packets}) == 2
 
 
 def test_a_full_history_still_refuses_the_keyed_sessions_that_it_has_forgotten():

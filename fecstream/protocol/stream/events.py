@@ -1,6 +1,6 @@
 """What a stream's receiver hands to the application."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fecstream.protocol.counters import PacketStats
@@ -35,7 +35,33 @@ class End:
     """False if it fell silent without closing. Its last messages may then be missing unreported."""
 
 
+@dataclass(slots=True)
+class Messages:
+    """Consecutive messages of one sender. They become datagrams only if someone asks."""
+
+    sender: int
+    first: int
+    data: list[bytes] = field(default_factory=list)
+    recovered: set[int] = field(default_factory=set)
+    """Sequence numbers."""
+
+    @property
+    def end(self) -> int:
+        return self.first + len(self.data)
+
+    def append(self, data: bytes, recovered: bool) -> None:
+        if recovered:
+            self.recovered.add(self.end)
+        self.data.append(data)
+
+    def datagram(self, index: int) -> Datagram:
+        sequence = self.first + index
+        return Datagram(self.data[index], self.sender, sequence, sequence in self.recovered)
+
+
 Event = Datagram | Gap | End
+Output = Messages | Gap | End
+"""Events as the state machine gives them."""
 
 
 @dataclass(slots=True)

@@ -13,7 +13,7 @@ MAX_MESSAGE_SIZE = 2**20
 FRAME = struct.Struct("<QH")  # sequence << 16 | MORE | fragment index; payload length
 SEQUENCE_SHIFT = 16
 MORE = 0x8000
-FRAGMENT_MASK = 0xFFFF
+_FRAGMENT_MASK = 0xFFFF
 
 MARK = struct.Struct("<Q?")  # sequence of the first message not wholly before the mark; ended
 MAX_AGE_MS = 0xFFFF
@@ -38,9 +38,11 @@ def split(messages: Iterable[bytes], first_sequence: int, frame_size: int) -> li
     return frames
 
 
-def sequence_of(frame: bytes) -> int:
-    label: int = FRAME.unpack_from(frame)[0]
-    return label >> SEQUENCE_SHIFT
+def parse(frame: bytes) -> tuple[int, int, bytes | None]:
+    """Its sequence number, its fragment field, and its payload unless that is cut short."""
+    label, length = FRAME.unpack_from(frame)
+    data = frame[FRAME.size : FRAME.size + length]
+    return label >> SEQUENCE_SHIFT, label & _FRAGMENT_MASK, data if len(data) == length else None
 
 
 @dataclass(slots=True)

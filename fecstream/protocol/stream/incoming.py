@@ -4,10 +4,10 @@ import heapq
 from collections import deque
 from typing import NamedTuple
 
-from fecstream.protocol.block import Block
 from fecstream.protocol.counters import Drop, drop
 from fecstream.protocol.stream.events import ReceiverStats
 from fecstream.protocol.stream.frames import MARK, MAX_AGE_MS
+from fecstream.protocol.stream.open_block import OpenBlock
 from fecstream.protocol.stream.sequencer import Sequencer
 from fecstream.protocol.wire import Kind, Run
 
@@ -38,10 +38,8 @@ class IncomingStream:
         self._stats = stats
         # Until a packet gives the sender's age, and so tells a late join from a lost opening.
         self._listening_since = None if sequencer.position else listening_since
-        self._blocks: dict[int, Block] = {}
-        self._finished: dict[int, int] = {}  # the k of whole blocks, until the cursor passes
-        self._charges: dict[int, int] = {}
-        self._starts: list[int] = []  # a heap, of both
+        self._blocks: dict[int, OpenBlock] = {}  # until the cursor has passed them
+        self._starts: list[int] = []  # their positions, as a heap
         self._milestones: deque[Milestone] = deque(maxlen=MAX_OPEN_BLOCKS)
         self._rebuilt: set[int] = set()  # recent positions, whose packets may yet arrive
         self._ending: Milestone | None = None
@@ -50,7 +48,7 @@ class IncomingStream:
     def has_ended(self) -> bool:
         return self._ending is not None and self.sequencer.position >= self._ending.position
 
-    def add(self, run: Run, now: float) -> Block | None:
+    def add(self, run: Run, now: float) -> OpenBlock | None:
         """Take in a run. Returns its block if that is now worth solving."""
         header = run.header
         self.packets += len(run.ids)
@@ -63,29 +61,22 @@ class IncomingStream:
         if header.kind is Kind.STREAM_MARK:
             self._add_mark(run, now)
         else:
-            self._pass(Milestone(header.block, 0, now))
+            self._pass(header.block, 0, now)
             block = self._add_symbols(run)
         self._retire()
         if len(self._starts) > MAX_OPEN_BLOCKS:
             self.give_up_oldest()
         return block
 
-    def is_waiting_for(self, start: int, block: Block) -> bool:
-        return self._blocks.get(start) is block
-
-    def collect(self, start: int, block: Block) -> None:
+    def collect(self, block: OpenBlock) -> None:
         """Deliver what solving `block` has recovered."""
-        self._charge(start, 2 * block.memory)
-        if block.source is None:
-            return
-        missing = [index for index in range(len(block.source)) if index not in block.ids]
-        positions = [start + index for index in missing]
+        self.memory -= block.memory
+        positions, frames = block.recover()
+        self.memory += block.memory
         if not self.sequencer.joined_late:
             self._rebuilt.update(positions)
-            self._stats.source_packets_lost += len(missing)
-        frames = [block.source[index].tobytes() for index in missing]
+            self._stats.source_packets_lost += len(positions)
         self.sequencer.add(positions, frames, recovered=True)
-        self._finish(start)
         self._retire()
 
     def expire(self, now: float, max_wait: float) -> None:
@@ -126,36 +117,32 @@ class IncomingStream:
             drop(self._stats, Drop.MALFORMED, len(run.ids))
             return
         sequence, ended = MARK.unpack_from(body)
-        milestone = Milestone(run.header.block, sequence, now)
-        self._pass(milestone)
+        self._pass(run.header.block, sequence, now)
         if ended:
-            self._ending = milestone
+            self._ending = Milestone(run.header.block, sequence, now)
 
-    def _pass(self, milestone: Milestone) -> None:
-        if milestone.position > self.horizon:
-            self.horizon = milestone.position
-            self._milestones.append(milestone)
+    def _pass(self, position: int, sequence: int, now: float) -> None:
+        if position > self.horizon:
+            self.horizon = position
+            self._milestones.append(Milestone(position, sequence, now))
 
-    def _add_symbols(self, run: Run) -> Block | None:
+    def _add_symbols(self, run: Run) -> OpenBlock | None:
         start, k = run.header.block, run.header.k
-        if (block := self._blocks.get(start)) is None:
-            end = start + (k or int(run.ids.max()) + 1)
-            if start in self._finished or end <= self.sequencer.position:
-                self._count_stragglers(run)
-                return None
-            block = self._blocks[start] = Block(self._stats)
+        block = self._blocks.get(start)
+        if block is None and start + (k or max(run.ids.tolist()) + 1) > self.sequencer.position:
+            block = self._blocks[start] = OpenBlock(start, self._stats)
             heapq.heappush(self._starts, start)
-        if (chunk := block.add(run)) is None:
+            self.memory += block.memory
+        if block is None or block.is_finished:
+            self._count_stragglers(run)
             return None
-        # A source symbol is held twice: in its block, and as a message.
-        self._charge(start, 2 * block.memory)
-        if not k:
-            self.sequencer.add((chunk.ids + start).tolist(), chunk.symbols.to_list(), False)
-        if block.is_intact:
-            self._stats.packets_unneeded += len(chunk.ids) if k else 0
-            self._finish(start)
-            return None
-        return block if block.is_worth_solving else None
+        self.memory -= block.memory
+        if k:
+            block.add_repair(run)
+        else:
+            self.sequencer.add(*block.add_source(run), recovered=False)
+        self.memory += block.memory
+        return block if block.assembler and block.assembler.is_worth_solving else None
 
     def _count_stragglers(self, run: Run) -> None:
         if run.header.k:
@@ -166,19 +153,8 @@ class IncomingStream:
         self._rebuilt -= overtaken
         self._stats.source_packets_lost -= len(overtaken)
 
-    def _charge(self, start: int, memory: int) -> None:
-        self.memory += memory - self._charges.get(start, 0)
-        self._charges[start] = memory
-
-    def _finish(self, start: int) -> None:
-        block = self._blocks.pop(start)
-        assert block.shape is not None
-        block.count_as_finished()
-        self._finished[start] = block.shape.k
-
     def _skip_to(self, *positions: int) -> None:
         self.sequencer.skip_to(max(positions))
-        self.sequencer.forget_broken_messages()
         self._retire()
 
     def _retire(self) -> None:
@@ -188,22 +164,13 @@ class IncomingStream:
 
     def _retire_first(self) -> None:
         end = self._end_of_first()
-        start = heapq.heappop(self._starts)
-        self.memory -= self._charges.pop(start, 0)
-        if self._finished.pop(start, 0):
-            return
-        block = self._blocks.pop(start)
-        # With all its repair lost, a block is known to be whole only by where the next begins.
-        if block.shape is None and len(block.ids) == end - start:
-            self._stats.blocks_intact += 1
-        else:
-            self._stats.blocks_failed += 1
+        block = self._blocks.pop(heapq.heappop(self._starts))
+        self.memory -= block.memory
+        block.close(end)
 
     def _end_of_first(self) -> int:
         """Where the first open block ends at the latest, or 0 if it may still grow."""
         start = self._starts[0]
-        if start in self._finished:
-            return start + self._finished[start]
-        if shape := self._blocks[start].shape:
-            return start + shape.k
+        if k := self._blocks[start].k:
+            return start + k
         return min(self._starts[1:3], default=self.horizon if self.horizon > start else 0)

@@ -9,9 +9,10 @@ from fecstream.protocol.block import Block
 from fecstream.protocol.counters import Drop, drop
 from fecstream.protocol.gate import Gate
 from fecstream.protocol.sessions import MAX_SESSIONS, Bookmark, History, SessionTable
-from fecstream.protocol.stream.events import End, Event, ReceiverStats
+from fecstream.protocol.stream.events import End, Output, ReceiverStats
 from fecstream.protocol.stream.incoming import IncomingStream
-from fecstream.protocol.stream.sequencer import Sequencer
+from fecstream.protocol.stream.open_block import OpenBlock
+from fecstream.protocol.stream.sequencer import Sequencer, UnorderedSequencer
 from fecstream.protocol.wire import STREAM_KINDS, Kind, Run
 from fecstream.values import Address
 
@@ -28,7 +29,7 @@ class Decoding(NamedTuple):
     """A block to `solve`, perhaps on another thread, and then to pass to `collect`."""
 
     stream: IncomingStream
-    start: int
+    open_block: OpenBlock
     block: Block
 
 
@@ -42,13 +43,14 @@ class StreamReceiver:
         self.origins: dict[int, Address] = {}
         """For each sender, where its newest block came from."""
         self._gate = Gate(STREAM_KINDS, key, self.stats)
-        self._ordered, self._max_wait, self._memory_limit = ordered, max_wait, memory_limit
+        self._sequencer = Sequencer if ordered else UnorderedSequencer
+        self._max_wait, self._memory_limit = max_wait, memory_limit
         self._listening_since = self._next_tick = now
         self._streams: SessionTable[IncomingStream] = SessionTable()
         self._history = History()
         self._memory = 0
-        self._events: list[Event] = []
-        self._decodings: dict[Block, Decoding] = {}
+        self._events: list[Output] = []
+        self._decodings: dict[OpenBlock, IncomingStream] = {}
 
     @property
     def deadline(self) -> float | None:
@@ -65,7 +67,7 @@ class StreamReceiver:
                 self.origins[stream.session] = origin
             self._memory -= stream.memory
             if block := stream.add(run, now):
-                self._decodings[block] = Decoding(stream, run.header.block, block)
+                self._decodings[block] = stream
             self._memory += stream.memory
             if stream.packets >= _ESTABLISHED_AFTER:
                 self._streams.establish(stream.session)
@@ -75,9 +77,9 @@ class StreamReceiver:
     def next_decoding(self) -> Decoding | None:
         """The next block that may be solvable. Ask after `receive` until there is none."""
         while self._decodings:
-            decoding = self._decodings.pop(next(iter(self._decodings)))
-            if decoding.stream.is_waiting_for(decoding.start, decoding.block):
-                return decoding
+            stream = self._decodings.pop(open_block := next(iter(self._decodings)))
+            if open_block.assembler:  # or it has been finished, or given up, since
+                return Decoding(stream, open_block, open_block.assembler)
         if self._memory > self._memory_limit:
             self._make_room()
         return None
@@ -85,7 +87,7 @@ class StreamReceiver:
     def collect(self, decoding: Decoding) -> None:
         stream = decoding.stream
         self._memory -= stream.memory
-        stream.collect(decoding.start, decoding.block)
+        stream.collect(decoding.open_block)
         self._memory += stream.memory
         if stream.has_ended:
             self._close(stream)
@@ -102,7 +104,7 @@ class StreamReceiver:
             if stream.has_ended or now - stream.last_heard >= SENDER_TIMEOUT + self._max_wait:
                 self._close(stream)
 
-    def take_events(self) -> list[Event]:
+    def take_events(self) -> list[Output]:
         events = self._events.copy()
         self._events.clear()
         return events
@@ -120,7 +122,7 @@ class StreamReceiver:
             if stalest is None:
                 return None
             self._close(stalest, announce=False)
-        sequencer = Sequencer(session, bookmark, self._ordered, self._events, self.stats)
+        sequencer = self._sequencer(session, bookmark, self._events, self.stats)
         stream = IncomingStream(run, sequencer, self.stats, self._listening_since)
         self._streams.add(session, stream)
         self.stats.senders += 1

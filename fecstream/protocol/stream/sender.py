@@ -38,13 +38,13 @@ class Encoding:
 
     packer: Packer
     header: Header
-    source: list[bytes]
+    source: list[Packets]
     symbol_size: int
 
     def run(self) -> Packets:
         header = self.header
         code = Code(k=header.k, repair=header.repair, seed=header.seed)
-        repair = code.encode(matrix([Packets.of(self.source)], self.symbol_size))
+        repair = code.encode(matrix(self.source, self.symbol_size))
         return self.packer.pack(header, header.k, rows(repair))
 
 
@@ -64,7 +64,8 @@ class StreamSender:
         self._started = self._last_sent = self._opened = now
         self._position = position  # of the open block
         self._sequence = position  # of the next message
-        self._open: list[bytes] = []
+        self._open: list[Packets] = []  # the open block's frames
+        self._k = self._longest = self._first_sequence = 0  # of the open block
         self.configure(Protection(), block_size=1, max_delay=0)
 
     def configure(self, new: Protection, block_size: int, max_delay: float) -> None:
@@ -91,7 +92,7 @@ class StreamSender:
 
     def send(self, messages: Sequence[bytes], now: float) -> None:
         new = frames.split(messages, self._sequence, self._frame_size)
-        if self._position + len(self._open) + len(new) > wire.MAX_POSITION:
+        if self._position + self._k + len(new) > wire.MAX_POSITION:
             raise ClosedError("this sender has used all its 2^48 positions: open a new one")
         self._sequence += len(messages)
         self.stats.messages += len(messages)
@@ -99,29 +100,30 @@ class StreamSender:
         taken = 0
         while taken < len(new):
             if not self._open:
-                self._opened = now
-            batch = new[taken : taken + self._block_size - len(self._open)]
+                self._opened, self._first_sequence = now, frames.parse(new[taken])[0]
+            batch = new[taken : taken + self._block_size - self._k]
             header = self._header(Kind.STREAM, 0, self._age(now))
-            self.outbox.append(self._packer.pack(header, len(self._open), Packets.of(batch)))
-            self._open += batch
+            self._open.append(Packets.of(batch))
+            self.outbox.append(self._packer.pack(header, self._k, self._open[-1]))
+            self._k += len(batch)
+            self._longest = max(self._longest, *map(len, batch))
             self._last_sent = now
             taken += len(batch)
-            if len(self._open) == self._block_size:
+            if self._k == self._block_size:
                 self.flush()
 
     def flush(self) -> None:
         """Close the open block, with repair for what it really holds."""
         if not self._open:
             return
-        k = len(self._open)
+        k = self._k
         if repair := protection.repair_count(self._protection, k, STREAM_FAILURE):
             header = self._header(Kind.STREAM, k, repair)
-            longest = max(map(len, self._open))
-            self.outbox.append(Encoding(self._packer, header, self._open, longest))
+            self.outbox.append(Encoding(self._packer, header, self._open, self._longest))
         self.stats.blocks += 1
         self.stats.repair_packets += repair
         self._position += k
-        self._open = []
+        self._open, self._k, self._longest = [], 0, 0
 
     @property
     def ending_copies(self) -> int:
@@ -134,7 +136,7 @@ class StreamSender:
 
     def _mark(self, now: float, ended: bool) -> Packets:
         self._last_sent = now
-        sequence = frames.sequence_of(self._open[0]) if self._open else self._sequence
+        sequence = self._first_sequence if self._open else self._sequence
         header = self._header(Kind.STREAM_MARK, 0, self._age(now))
         return self._packer.pack(header, 0, Packets.of([frames.MARK.pack(sequence, ended)]))
 

@@ -2,32 +2,21 @@
 
 from fecstream.protocol.counters import Drop, drop
 from fecstream.protocol.sessions import Bookmark
-from fecstream.protocol.stream.events import Datagram, Event, Gap, ReceiverStats
-from fecstream.protocol.stream.frames import (
-    FRAGMENT_MASK,
-    FRAME,
-    MORE,
-    SEQUENCE_SHIFT,
-    Fragments,
-)
+from fecstream.protocol.stream.events import Gap, Messages, Output, ReceiverStats
+from fecstream.protocol.stream.frames import FRAME, MORE, SEQUENCE_SHIFT, Fragments, parse
 
 
 class Sequencer:
-    """Moves a cursor over source positions. Nothing behind it is ever delivered again.
+    """Moves a cursor over source positions. Nothing behind it is ever delivered again."""
 
-    Unordered delivery is the same walk, except that messages leave before the cursor gets there.
-    """
-
-    def __init__(
-        self, sender: int, start: Bookmark, ordered: bool, events: list[Event], stats: ReceiverStats
-    ) -> None:
+    def __init__(self, sender: int, start: Bookmark, events: list[Output], stats: ReceiverStats):
         self.position, self.sequence = start.position, start.sequence
         self.joined_late = False
         """If so, what was sent before the first delivered message is no loss."""
-        self._sender, self._ordered, self._events, self._stats = sender, ordered, events, stats
-        # Frames ahead of the cursor. A message stands at its last frame; the others are None.
-        self._ahead: dict[int, Datagram | None] = {}
-        self._fragments: dict[int, Fragments] = {}  # by the position of the first
+        self._sender, self._events, self._stats = sender, events, stats
+        self._ahead: dict[int, bytes] = {}  # frames, by position
+        self._recovered: set[int] = set()  # positions among them
+        self._joining = (-1, Fragments())  # the split message at the cursor, by first position
 
     @property
     def frontier(self) -> int:
@@ -35,24 +24,18 @@ class Sequencer:
         return max(self._ahead, default=self.position - 1) + 1
 
     def add(self, positions: list[int], frames: list[bytes], recovered: bool) -> None:
-        ahead, cursor, sender, unpack = self._ahead, self.position, self._sender, FRAME.unpack_from
-        for position, frame in zip(positions, frames, strict=True):
-            if position < cursor or position in ahead:
-                continue
-            label, length = unpack(frame) if len(frame) >= FRAME.size else (0, len(frame))
-            data = frame[FRAME.size : FRAME.size + length]
-            if len(data) != length or not frame:
-                drop(self._stats, Drop.MALFORMED)
-                continue
-            message = Datagram(data, sender, label >> SEQUENCE_SHIFT, recovered)
-            if fragment := label & FRAGMENT_MASK:
-                ahead[position] = None
-                if not (joined := self._join(position, fragment, message)):
-                    continue
-                position, message = joined
-            ahead[position] = message
-            if not self._ordered:
-                self._deliver(message)
+        """Take frames that have not been added before."""
+        new = dict(zip(positions, frames, strict=True))
+        if new and (min(positions) < self.position or min(map(len, frames)) < FRAME.size):
+            drop(self._stats, Drop.MALFORMED, sum(len(frame) < FRAME.size for frame in frames))
+            new = {
+                at: each
+                for at, each in new.items()
+                if at >= self.position and len(each) >= FRAME.size
+            }
+        self._arrived(new, recovered)
+        self._ahead.update(new)
+        self._recovered.update(new if recovered else ())
         self._advance()
 
     def skip_to(self, position: int) -> None:
@@ -75,39 +58,95 @@ class Sequencer:
         self.sequence = max(self.sequence, sequence)
         self.joined_late = False
 
-    def forget_broken_messages(self) -> None:
-        """Drop the fragments of each message in which the cursor has skipped one."""
-        for first, fragments in list(self._fragments.items()):
-            if first + len(fragments.parts) < self.position:
-                del self._fragments[first]
-
     def _advance(self) -> None:
-        ahead, position = self._ahead, self.position
-        while position in ahead:
-            message = ahead.pop(position)
+        """Walk over the frames that follow the cursor without a hole."""
+        take, unpack, head = self._ahead.pop, FRAME.unpack_from, FRAME.size
+        rebuilt, position = self._recovered, self.position
+        run = Messages(self._sender, self.sequence)
+        while frame := take(position, None):
+            plain_and_next = (run.first + len(run.data)) << SEQUENCE_SHIFT, len(frame) - head
+            if unpack(frame) == plain_and_next and position not in rebuilt:
+                run.data.append(frame[head:])
+            else:
+                run = self._step(run, position, frame)
             position += 1
-            if message is None or message.sequence < self.sequence:
-                continue
-            if message.sequence > self.sequence or self.joined_late:
-                self.account_through(message.sequence)
-            self.sequence += 1
-            if self._ordered:
-                self._deliver(message)
+        self._pass(run)
         self._stats.source_packets_due += position - self.position
         self.position = position
 
-    def _deliver(self, message: Datagram) -> None:
-        self._events.append(message)
-        self._stats.messages_received += 1
-        self._stats.messages_recovered += message.recovered
-
-    def _join(self, position: int, fragment: int, part: Datagram) -> tuple[int, Datagram] | None:
-        """Add a fragment. If that completes its message, return it with its last position."""
-        first = position - (fragment & ~MORE)
-        fragments = self._fragments.setdefault(first, Fragments())
-        data = fragments.add(fragment, part.data, part.recovered)
+    def _step(self, run: Messages, position: int, frame: bytes) -> Messages:
+        """Walk over any frame. Returns `run`, or a new one if there is a gap."""
+        sequence, fragment, data = parse(frame)
+        is_recovered = position in self._recovered
+        self._recovered.discard(position)
         if data is None:
-            return None
-        del self._fragments[first]
-        whole = part._replace(data=data, recovered=fragments.recovered)
-        return first + fragments.count - 1, whole
+            drop(self._stats, Drop.MALFORMED)
+        elif fragment:
+            if self._joining[0] != (first := position - (fragment & ~MORE)):
+                self._joining = (first, Fragments())
+            fragments = self._joining[1]
+            data, is_recovered = fragments.add(fragment, data, is_recovered), fragments.recovered
+        if data is None or sequence < run.end:
+            return run
+        if sequence > run.end:
+            self._pass(run)
+            self.account_through(sequence)
+            run = Messages(self._sender, sequence)
+        run.append(data, is_recovered)
+        return run
+
+    def _arrived(self, frames: dict[int, bytes], recovered: bool) -> None:
+        """In order, there is nothing to do until the cursor gets there."""
+
+    def _pass(self, run: Messages) -> None:
+        if run.data:
+            self.sequence += len(run.data)
+            self.joined_late = False
+            self._passed(run)
+
+    def _passed(self, run: Messages) -> None:
+        self._deliver(run)
+
+    def _deliver(self, run: Messages) -> None:
+        self._events.append(run)
+        self._stats.messages_received += len(run.data)
+        self._stats.messages_recovered += len(run.recovered)
+
+
+class UnorderedSequencer(Sequencer):
+    """Delivers each message as it arrives. The cursor follows only to find the gaps."""
+
+    def __init__(self, sender: int, start: Bookmark, events: list[Output], stats: ReceiverStats):
+        super().__init__(sender, start, events, stats)
+        self._fragments: dict[int, Fragments] = {}  # by the position of the first
+
+    def skip_to(self, position: int) -> None:
+        super().skip_to(position)
+        for first, fragments in list(self._fragments.items()):
+            if first + len(fragments.parts) < self.position:  # the cursor has skipped one
+                del self._fragments[first]
+
+    def _arrived(self, frames: dict[int, bytes], recovered: bool) -> None:
+        run = None
+        for position, frame in frames.items():
+            sequence, fragment, data = parse(frame)
+            is_recovered = recovered
+            if data is not None and fragment:
+                fragments = self._fragments.setdefault(
+                    first := position - (fragment & ~MORE), Fragments()
+                )
+                data, is_recovered = fragments.add(fragment, data, recovered), fragments.recovered
+                if data is not None:
+                    del self._fragments[first]
+            if data is None:
+                continue
+            if run is None or sequence != run.end:
+                if run:
+                    self._deliver(run)
+                run = Messages(self._sender, sequence)
+            run.append(data, is_recovered)
+        if run:
+            self._deliver(run)
+
+    def _passed(self, run: Messages) -> None:
+        """They were delivered when they arrived."""

@@ -15,7 +15,7 @@ _CATCH_UP_SECONDS = 0.05
 _CATCH_UP_SPEED = 1.25
 _BURST_SECONDS = 0.005  # with a quantum, 75 kB at 100M: a 208 KiB socket buffer holds 129 kB
 _QUANTUM_SECONDS = 0.001
-_QUANTUM_BYTES = 65_507  # one full segmented send
+_QUANTUM_BYTES = 2**18  # four full segmented sends
 _MOST_PACKETS = 4096  # bounds the work of one call
 _ROUNDING_SECONDS = 1e-6  # so that waiting exactly `delay` is always enough
 

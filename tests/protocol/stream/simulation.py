@@ -6,6 +6,7 @@ from fecstream import Datagram, End, Gap, ReceiverConfig, SenderConfig
 from fecstream.emulation import Link, LinkConfig
 from fecstream.packets import Packets
 from fecstream.protocol.packer import Packer
+from fecstream.protocol.stream.events import Messages
 from fecstream.protocol.stream.receiver import StreamReceiver
 from fecstream.protocol.stream.sender import Encoding, StreamSender
 
@@ -73,9 +74,12 @@ class Simulation:
             decoding.block.solve()
             self.receiver.collect(decoding)
         self.receiver.tick(self.now)
-        events = self.receiver.take_events()
-        self.events += events
-        self.arrival_times += [self.now for event in events if type(event) is Datagram]
+        for event in self.receiver.take_events():
+            if type(event) is Messages:
+                self.events += map(event.datagram, range(len(event.data)))
+                self.arrival_times += [self.now] * len(event.data)
+            else:
+                self.events.append(event)
 
     @property
     def messages(self):

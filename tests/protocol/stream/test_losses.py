@@ -1,5 +1,7 @@
 """What is reported, and when, once the protection is beaten."""
 
+import pytest
+
 from fecstream.protocol.wire import Kind
 from tests.forging import fields
 from tests.protocol.stream.simulation import Simulation, numbered
@@ -104,11 +106,13 @@ def test_without_its_closing_packets_a_stream_ends_but_not_cleanly():
     assert (sim.messages, sim.ends, sim.receiver.deadline) == (numbered(3), [False], None)
 
 
-def test_a_message_that_lacks_a_fragment_is_a_gap_and_leaves_nothing_behind():
-    sim = Simulation(dropping((0, 3)))
+@pytest.mark.parametrize("ordered", [True, False])
+def test_a_message_that_lacks_a_fragment_is_a_gap_and_leaves_nothing_behind(ordered):
+    sim = Simulation(dropping((0, 3)), ordered=ordered)
     sender = sim.add_sender(repair=0)
     sim.send(sender, [b"before", bytes(9000), b"after"])
     sim.wait(2)
     assert (sim.messages, sim.gaps) == ([b"before", b"after"], [(1, 1)])
     (stream,) = sim.receiver._streams.all()
-    assert (stream.memory, stream.sequencer._fragments) == (0, {})
+    assert stream.memory == 0
+    assert not any(type(each) is dict and each for each in vars(stream.sequencer).values())

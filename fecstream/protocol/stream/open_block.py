@@ -1,0 +1,105 @@
+"""A stream's block at a receiver."""
+
+import numpy as np
+
+from fecstream.packets import Packets
+from fecstream.protocol.block import SYMBOL_COST, Block
+from fecstream.protocol.counters import Drop, drop
+from fecstream.protocol.stream.events import ReceiverStats
+from fecstream.protocol.wire import MAX_K, Header, Kind, Run
+
+_BLOCK_COST = 1024
+_SOURCE = Header(Kind.STREAM, 0, 0)
+
+Frames = tuple[list[int], list[bytes]]
+"""Positions, and the frame at each."""
+
+
+class OpenBlock:
+    """Keeps source frames as they are. An assembler is made only if repair finds some missing."""
+
+    def __init__(self, start: int, stats: ReceiverStats) -> None:
+        self.k = 0
+        """Known once repair has arrived."""
+        self.assembler: Block | None = None
+        self.is_finished = False
+        self.memory = _BLOCK_COST
+        self._start, self._stats = start, stats
+        self._frames: dict[int, bytes] = {}  # by symbol id
+        self._assembler_memory = 0
+
+    def add_source(self, run: Run) -> Frames:
+        """Returns the frames that are new."""
+        ids, frames = run.ids.tolist(), run.bodies.to_list()
+        if max(ids) >= (self.k or MAX_K):
+            drop(self._stats, Drop.MALFORMED if self.k else Drop.BLOCK_LIMIT, len(ids))
+            return [], []
+        new = dict(zip(ids, frames, strict=True))
+        for known in new.keys() & self._frames.keys():
+            del new[known]
+        drop(self._stats, Drop.DUPLICATE, len(ids) - len(new))
+        if new and self.assembler and not self._assemble(_as_run(new)):
+            return [], []
+        self._frames.update(new)
+        self.memory += sum(map(len, new.values())) + 2 * SYMBOL_COST * len(new)
+        if len(self._frames) == self.k:
+            self._finish()
+        return [self._start + id_ for id_ in new], list(new.values())
+
+    def add_repair(self, run: Run) -> None:
+        if self.assembler is None:
+            if len(self._frames) == run.header.k > max(self._frames):
+                self._stats.packets_unneeded += len(run.ids)
+                self.k = run.header.k
+                self._finish()
+                return
+            self.assembler = Block(self._stats)
+            if self._frames:
+                self._assemble(_as_run(self._frames))
+        if int(run.ids.min()) < run.header.k:
+            drop(self._stats, Drop.MALFORMED, len(run.ids))  # source is sent before k is known
+        elif self._assemble(run):
+            self.k = run.header.k
+
+    def recover(self) -> Frames:
+        """The missing frames, if the assembler has been solved."""
+        assert self.assembler is not None
+        self._charge_for(self.assembler)
+        if (source := self.assembler.source) is None:
+            return [], []
+        missing = [id_ for id_ in range(self.k) if id_ not in self._frames]
+        self._finish()
+        return [self._start + id_ for id_ in missing], [source[id_].tobytes() for id_ in missing]
+
+    def close(self, end: int) -> None:
+        """The cursor has passed it. `end` is where the next block is known to begin."""
+        if not self.is_finished:
+            # With all its repair lost, a block is known to be whole only by that.
+            is_intact = not self.k and len(self._frames) == end - self._start
+            self._stats.blocks_intact += is_intact
+            self._stats.blocks_failed += not is_intact
+        self.assembler = None
+
+    def _assemble(self, run: Run) -> bool:
+        assert self.assembler is not None
+        is_taken = self.assembler.add(run)
+        self._charge_for(self.assembler)
+        return is_taken
+
+    def _charge_for(self, assembler: Block) -> None:
+        self.memory += assembler.memory - self._assembler_memory
+        self._assembler_memory = assembler.memory
+
+    def _finish(self) -> None:
+        """Its frames stay charged to it, as they may wait for an earlier block."""
+        if self.assembler and self.assembler.source is not None:
+            self.assembler.count_as_finished()
+            self.memory += (self.k - len(self._frames)) * self.assembler.source.shape[1]
+        else:
+            self._stats.blocks_intact += 1
+        self.memory -= self._assembler_memory
+        self.is_finished, self.assembler, self._frames = True, None, {}
+
+
+def _as_run(frames: dict[int, bytes]) -> Run:
+    return Run(_SOURCE, np.fromiter(frames, np.int64), Packets.of(list(frames.values())))
