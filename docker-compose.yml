@@ -47,8 +47,8 @@ services:
       - |
         head -c "$$SIZE" /dev/urandom >random.bin
         fecstream send random.bin --to proxy:9000 --loss "$${PLAN:-$$LOSS}" --rate 100M
-        # The first service to end stops the rest, and that must be the receiver.
-        exec tail -f /dev/null
+        # With --exit-code-from, the first service to end stops the rest: let it be the receiver.
+        exec sleep 15
     depends_on:
       proxy: {condition: service_healthy}
 
@@ -61,7 +61,7 @@ services:
       - -c
       - |
         exec fecstream proxy --listen :9000 --to receiver:9000 --loss "$$LOSS" --seed 1 \
-          --json >proxy.json
+          --timeout 15s --json >proxy.json
     healthcheck:
       <<: *health
       test: grep -q listening proxy.json

@@ -16,7 +16,17 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.harness import PORT, Child, generate, is_copy, link, main, plain_socket, raw_limit, wait_until
+from benchmarks.harness import (
+    PORT,
+    Child,
+    generate,
+    is_copy,
+    link,
+    main,
+    plain_socket,
+    raw_limit,
+    wait_until,
+)
 from benchmarks.transfer import fastest, fecstream, flute_alc, transfer, udpcast
 from fecstream import Key
 from fecstream.protocol.wire import Kind
@@ -41,7 +51,8 @@ def show(label, size, result, rate, note=""):
     processor = "/".join(f"{end.user:.1f}+{end.system:.1f}" for end in ends)
     print(
         f"{label:22} {size / result.seconds / 1e6:5.0f} MB/s {result.seconds:6.2f} s at "
-        f"{format_rate(rate):5} lead {result.lead:.1f} s, MiB {memory}, user+system {processor} {note}",
+        f"{format_rate(rate):5} lead {result.lead:.1f} s, MiB {memory}, "
+        f"user+system {processor} {note}",
         flush=True,
     )
 
@@ -88,7 +99,9 @@ def scale():
     with link(0.1) as (near, far):
         for size in GB // 2, GB, 5 * GB, 10 * GB:
             with sample(size) as path:
-                show(f"{size / GB:g} GB", size, transfer(near, far, fecstream, path, 2e9, *HALF), 2e9)
+                show(
+                    f"{size / GB:g} GB", size, transfer(near, far, fecstream, path, 2e9, *HALF), 2e9
+                )
 
 
 def carousel():
@@ -96,7 +109,12 @@ def carousel():
     with link(0.6) as (near, far):
         for size in GB // 2, 5 * GB:
             with sample(size) as path:
-                show(f"{size / GB:g} GB", size, transfer(near, far, fecstream, path, 2e9, "--loop"), 2e9)
+                show(
+                    f"{size / GB:g} GB",
+                    size,
+                    transfer(near, far, fecstream, path, 2e9, "--loop"),
+                    2e9,
+                )
 
 
 def _strangers(near, address):
@@ -134,16 +152,31 @@ def reliability():
         for protection, runs in (HALF, 10), (("--loss", "30%"), 3):
             costs = [_through_proxy(path, protection, seed) for seed in range(runs)]
             delivered = sum(cost < math.inf for cost in costs)
-            print(*protection, f"{delivered} of {runs} delivered, {statistics.median(costs):.3f} x the size")
+            print(
+                *protection,
+                f"{delivered} of {runs} delivered, {statistics.median(costs):.3f} x the size",
+            )
 
 
 def _through_proxy(path, protection, seed):
     with (
         tempfile.TemporaryDirectory() as out,
         Running("receive", "--listen", "127.0.0.1:0", "--out", out) as receiver,
-        Running("proxy", "--listen", "127.0.0.1:0", "--to", receiver.listening().address, "--loss", "30%", "--seed", seed) as proxy,
+        Running(
+            "proxy",
+            "--listen",
+            "127.0.0.1:0",
+            "--to",
+            receiver.listening().address,
+            "--loss",
+            "30%",
+            "--seed",
+            seed,
+        ) as proxy,
     ):
-        sender = run("send", path, "--to", proxy.listening().address, *protection, "--rate", "1G", "--json")
+        sender = run(
+            "send", path, "--to", proxy.listening().address, *protection, "--rate", "1G", "--json"
+        )
         if receiver.finish() != 0 or not is_copy(path, Path(out, path.name)):
             return math.inf
     return json.loads(sender.stdout.splitlines()[-1])["wire_bytes"] / path.stat().st_size
@@ -159,7 +192,9 @@ def multicast():
 
         def listen(number):
             out = Path(folder, str(number))
-            return Running("receive", "--listen", group, "--out", out, host=hosts[number]).listening()
+            return Running(
+                "receive", "--listen", group, "--out", out, host=hosts[number]
+            ).listening()
 
         receivers = {number: listen(number) for number in range(8) if number != 3}
         sender = Running("send", tree, "--to", group, "--loop", host=network.add_host("sender"))
@@ -168,9 +203,14 @@ def multicast():
         receivers |= {6: listen(6), 3: listen(3)}
         for number, receiver in sorted(receivers.items()):
             status = receiver.finish()
-            differs = subprocess.run(["diff", "-r", tree, Path(folder, str(number), "numpy")]).returncode
+            differs = subprocess.run(
+                ["diff", "-r", tree, Path(folder, str(number), "numpy")]
+            ).returncode
             note = ", resumed" * ("resuming" in receiver.stderr)
-            print(f"status {status}, {'DIFFERENT' if differs else 'identical'}{note}:", receiver.stderr.splitlines()[-1])
+            print(
+                f"status {status}, {'DIFFERENT' if differs else 'identical'}{note}:",
+                receiver.stderr.splitlines()[-1],
+            )
         sender.stop()
 
 

@@ -104,7 +104,7 @@ class Usage:
 
 
 class Child:
-    """Runs the generator `function(*arguments)` in a process on `host`. `next` is its next value."""
+    """Runs a generator function in a process on `host`, and yields its values."""
 
     def __init__(self, host, function, *arguments):
         context = multiprocessing.get_context("spawn")

@@ -1,6 +1,6 @@
 """Streams of 1200-byte messages, and the tunnel, on a test network. Run it as root:
 
-    python -m benchmarks.streams [PART...]
+python -m benchmarks.streams [PART...]
 """
 
 import asyncio
@@ -151,6 +151,7 @@ def lossless_rate(run, seconds=4):
 
 
 def compare(label, ours, theirs, limit):
+    print("runs:", *(f"{one:,.0f}/{other:,.0f}" for one, other in zip(ours, theirs, strict=True)))
     ours, theirs = statistics.median(ours), statistics.median(theirs)
     print(
         f"{label}: {ours:,.0f} a second ({ours / limit:.0%} of the raw {limit:,.0f}); "
@@ -168,7 +169,6 @@ def throughput():
             ours.append(lossless_rate(functools.partial(run_fec, near, far, loss=0.11)))
             far.set_loss(0)
             theirs.append(lossless_rate(functools.partial(run_plain, near, far)))
-    print(ours, theirs)
     compare("send and recv", ours, theirs, limit)
 
 
@@ -207,7 +207,6 @@ def tunnel():
             ours.append(lossless_rate(by_tunnel, seconds=2))
             far.set_loss(0)
             theirs.append(lossless_rate(by_relays, seconds=2))
-    print(ours, theirs)
     compare("tunnel", ours, theirs, limit)
 
 
@@ -217,7 +216,8 @@ def latency():
         for rate in 100, 10_000:
             plain, fec = (run(near, far, 5 * rate, rate) for run in (run_plain, run_fec))
             print(
-                f"{rate:>6} a second: median {fec.delay_ms(50):.3f}, plain {plain.delay_ms(50):.3f}, "
+                f"{rate:>6} a second: median {fec.delay_ms(50):.3f}, "
+                f"plain {plain.delay_ms(50):.3f}, "
                 f"added {fec.delay_ms(50) - plain.delay_ms(50):.3f}; 99% {fec.delay_ms(99):.2f}"
             )
 
@@ -228,7 +228,8 @@ def losses():
         with link(loss) as (near, far):
             tally = run_fec(near, far, 200_000, 10_000, **options)
         print(
-            f"10,000 a second, {loss:.0%} loss, {options}: {200_000 - tally.count} of 200,000 lost; "
+            f"10,000 a second, {loss:.0%} loss, {options}: "
+            f"{200_000 - tally.count} of 200,000 lost; "
             f"median {tally.delay_ms(50):.1f} ms, 99% {tally.delay_ms(99):.1f} ms"
         )
 
@@ -251,9 +252,14 @@ def stalls():
         options = {"loss": 0.22, "block_size": block_size, "max_delay": max_delay}
         with link(0.2) as (near, far), Child(far, fec_receiver, True) as receiver:
             next(receiver)
-            with Child(near, fec_sender, (far.ipv4, PORT), 150_000, 30_000, options, True) as sender:
+            with Child(
+                near, fec_sender, (far.ipv4, PORT), 150_000, 30_000, options, True
+            ) as sender:
                 sending, tally, receiving = next(sender), next(receiver), next(receiver)
-        print(f"{options}: sender {1000 * sending:.1f}, receiver {1000 * receiving:.1f}, {tally.count} arrived")
+        print(
+            f"{options}: sender {1000 * sending:.1f}, receiver {1000 * receiving:.1f}, "
+            f"{tally.count} arrived"
+        )
 
 
 async def idle_sender(address):

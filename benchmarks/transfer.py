@@ -38,7 +38,12 @@ def fecstream(path, out, address, rate, *options, key=None):
 
 def flute_alc(path, out, address, rate):
     peer = [sys.executable, "-m", "benchmarks.flute_peer"]
-    return [*peer, "send", path, address, str(PORT), str(rate / 8 / 1432)], [*peer, "receive", out, str(PORT)]
+    return [*peer, "send", path, address, str(PORT), str(rate / 8 / 1432)], [
+        *peer,
+        "receive",
+        out,
+        str(PORT),
+    ]
 
 
 def udpcast(path, out, address, rate):
@@ -49,7 +54,9 @@ def udpcast(path, out, address, rate):
     return ["udp-sender", *shared, *send, "--file", path], ["udp-receiver", *shared, *receive]
 
 
-def transfer(near, far, tool, path, rate=math.inf, *options, beside=contextlib.nullcontext, **named):
+def transfer(
+    near, far, tool, path, rate=math.inf, *options, beside=contextlib.nullcontext, **named
+):
     """The clock stops when the file has its name and full size. For us it is then verified and
     durable; the peers are not asked for either."""
     out, size = path.parent / "out", path.stat().st_size
@@ -100,7 +107,10 @@ def fastest(near, far, tool, path, *options, **named):
 
 
 def _is_listening(process):
-    with open(f"/proc/{process.pid}/net/udp") as table, open(f"/proc/{process.pid}/net/udp6") as table6:
+    with (
+        open(f"/proc/{process.pid}/net/udp") as table,
+        open(f"/proc/{process.pid}/net/udp6") as table6,
+    ):
         is_bound = f":{PORT:04X} " in table.read() + table6.read()
     usage = Usage(process)
     before = usage.sample().seconds

@@ -17,7 +17,7 @@ async def main(address: str = "127.0.0.1:9000") -> None:
             reading = {"tick": tick, "celsius": 20 + math.sin(tick / 10)}
             await sender.send(json.dumps(reading).encode())
             await asyncio.sleep(0.01)
-    print(f"sent {sender.stats.messages} readings")
+    print(f"sent {sender.stats.messages_sent} readings")
 
 
 if __name__ == "__main__":

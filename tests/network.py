@@ -19,6 +19,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -101,10 +102,13 @@ class Host:
             f"address add {self.ipv6.replace('fd77', 'fe80')}/64 dev e0 nodad",
             "route add 224.0.0.0/4 dev e0",
         )
+        # A link comes up a moment after it is told to, and drops packets until then.
+        _wait_for_link(self._switch, self._port, "state forwarding")
+        _wait_for_link(self.namespace, "e0", "state UP")
 
     def _kill_processes(self) -> None:
         for process in self._processes:
-            if process.poll() is None:  # once it is reaped, its number may be another's
+            if process.returncode is None:  # once it is reaped, its number may be another's
                 os.killpg(process.pid, signal.SIGKILL)
             with contextlib.suppress(OSError), process:  # closes its pipes, and reaps it
                 pass
@@ -180,6 +184,15 @@ def _within(namespace: str, argv: Argv) -> Argv:
 
 def _ip(namespace: str, *commands: str) -> None:
     _configure(["ip", "-netns", namespace, "-batch", "-"], "\n".join(commands))
+
+
+def _wait_for_link(namespace: str, link: str, state: str) -> None:
+    argv = ["ip", "-netns", namespace, "-details", "link", "show", link]
+    for _ in range(500):
+        if state in _run(argv, text=True, capture_output=True, check=True).stdout:
+            return
+        time.sleep(0.01)
+    raise TimeoutError(f"{link} in {namespace} never reached {state}")
 
 
 def _configure(argv: Argv, script: str = "") -> None:

@@ -1,5 +1,6 @@
 """`fecstream demo`."""
 
+import logging
 import random
 import tempfile
 from pathlib import Path
@@ -34,6 +35,7 @@ def demo(file: Path | None, loss: float, size: int, seed: int, **settings: Any) 
     from fecstream.files.config import SendFilesConfig
     from fecstream.files.hashing import hash_file
 
+    logging.getLogger("fecstream").setLevel(logging.WARNING)  # its ports are of no interest
     planned: dict[str, Any] = {"loss": loss} if settings["repair"] is None else {}
     config = SendFilesConfig(**options.given(settings), **planned)
     with tempfile.TemporaryDirectory(prefix="fecstream-demo-") as folder:

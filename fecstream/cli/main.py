@@ -16,6 +16,7 @@ from fecstream.cli.plan import plan
 from fecstream.cli.proxy import proxy
 from fecstream.cli.receive import receive
 from fecstream.cli.send import send
+from fecstream.cli.study import study
 from fecstream.cli.tunnel import tunnel
 from fecstream.errors import ArgumentError, FecError
 
@@ -23,7 +24,7 @@ FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 
 
 @click.group(
-    commands=[demo, send, receive, proxy, tunnel, plan, keygen],
+    commands=[demo, send, receive, proxy, tunnel, plan, study, keygen],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="fecstream", message="fecstream %(version)s")

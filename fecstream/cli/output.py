@@ -4,6 +4,8 @@ import json
 import logging
 import sys
 
+import click
+
 
 def printable(text: str) -> str:
     """Escape whatever could drive a terminal. Names and errors may come from the network."""
@@ -49,12 +51,6 @@ def counted(count: int, noun: str) -> str:
 
 def print_table(rows: list[tuple[str, str]]) -> None:
     """Write labelled values to standard output."""
-    from rich.console import Console
-    from rich.table import Table
-
-    table = Table.grid(padding=(0, 2))
-    table.add_column(style="bold", no_wrap=True)
-    table.add_column(overflow="fold")
+    width = max(len(label) for label, _ in rows) + 2
     for label, value in rows:
-        table.add_row(label, printable(value))
-    Console(markup=False, highlight=False, emoji=False).print(table)
+        click.echo(click.style(label.ljust(width), bold=True) + printable(value))

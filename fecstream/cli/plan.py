@@ -33,7 +33,7 @@ def plan(loss: float, size: int, repair: float | None, **settings: Any) -> None:
         raise ArgumentError("a plan needs a size of 1 byte or more, and a rate other than max")
     result = work_out(size, loss, config)
     share, ideal = result.repair / result.k, 1 / (1 - loss)
-    cost = f"{result.wire_bytes / size:.3f} times the size; no code can do with under {ideal:.3f}"
+    cost = f"{result.wire_bytes / size:.3f} times the size; the ideal is {ideal:.3f}"
     clean, lossy = map(format_seconds, (result.outage_when_clean, result.outage_when_lossy))
     streams = (f"{k} + {repair_count(config, k, STREAM_FAILURE)}" for k in _STREAM_BLOCKS)
     print_table(
@@ -44,8 +44,8 @@ def plan(loss: float, size: int, repair: float | None, **settings: Any) -> None:
             ("bytes on the wire", f"{format_bytes(result.wire_bytes)} ({cost})"),
             ("time", format_seconds(result.seconds)),
             ("chance of failure", _odds(result.failure_chance)),
-            ("longest outage", f"{clean} on a clean link; {lossy} on top of the loss (99%)"),
-            ("stream blocks", f"{', '.join(streams)} (source + repair packets)"),
+            ("longest outage", f"{clean} on a clean link, {lossy} on top of the loss"),
+            ("stream blocks", f"{', '.join(streams)} (source + repair)"),
         ]
     )
 

@@ -80,6 +80,6 @@ def _describe(progress: "Progress") -> str:
     parts.append(f"{format_bytes(speed)}/s")
     if progress.link_loss is not None:
         parts.append(f"loss {progress.link_loss:.0%}")
-    if total and speed:
-        parts.append(f"{format_seconds((total - done) / speed)} left")
+    if total and 0 < done < total:
+        parts.append(f"{format_seconds(max(1, (total - done) / speed))} left")
     return ", ".join(parts)

@@ -10,7 +10,7 @@ from fecstream.cli.output import emit, say
 from fecstream.values import Address
 
 if TYPE_CHECKING:
-    from fecstream.emulation import LinkStats, ProxyConfig, ProxyStats
+    from fecstream.emulation import LinkStats, Proxy, ProxyConfig, ProxyStats
 
 
 @click.command()
@@ -32,22 +32,26 @@ if TYPE_CHECKING:
 @option("--memory-limit", type=SIZE, help="For delayed packets, each way.  [default: 256MiB]")
 @option("--max-flows", type=int, help="Senders to serve at once.  [default: 256]")
 @option("--flow-timeout", type=DURATION, help="Forget a silent sender after this.  [default: 2m]")
+@option("--timeout", type=DURATION, help="End once traffic has stopped for this long.")
 @options.interface_option
 @options.ttl_option
 @options.json_option
-def proxy(listen: Address, to: Address, as_json: bool, **settings: Any) -> None:
+def proxy(
+    listen: Address, to: Address, timeout: float | None, as_json: bool, **settings: Any
+) -> None:
     """Forward any UDP over an imitation of a bad link.
 
-    Replies go back to whoever sent, over a link as bad. It runs until interrupted, and then
-    shows its counts.
+    Replies go back to whoever sent, over a link as bad. When it ends, it shows its counts.
     """
     from fecstream.cli.runtime import run
     from fecstream.emulation import ProxyConfig
 
-    run(_serve(listen, to, ProxyConfig(**options.given(settings)), as_json))
+    run(_serve(listen, to, ProxyConfig(**options.given(settings)), timeout, as_json))
 
 
-async def _serve(listen: Address, to: Address, config: "ProxyConfig", as_json: bool) -> None:
+async def _serve(
+    listen: Address, to: Address, config: "ProxyConfig", timeout: float | None, as_json: bool
+) -> None:
     import asyncio
     import dataclasses
 
@@ -59,12 +63,21 @@ async def _serve(listen: Address, to: Address, config: "ProxyConfig", as_json: b
             say(f"listening on {running.address} and forwarding to {to}")
             if as_json:
                 emit("listening", address=str(running.address))
-            await asyncio.Event().wait()
+            await (_until_quiet(running, timeout) if timeout else asyncio.Event().wait())
     finally:
         if running:
             _show(running.stats)
             if as_json:
                 emit("stats", **dataclasses.asdict(running.stats))
+
+
+async def _until_quiet(running: "Proxy", timeout: float) -> None:
+    import asyncio
+
+    before = None
+    while (now := running.stats) != before or not now.forward.received:
+        before = now
+        await asyncio.sleep(timeout)
 
 
 def _show(stats: "ProxyStats") -> None:

@@ -38,7 +38,7 @@ class _FirstCompile(event.Listener):  # type: ignore[misc]
     def on_start(self, _: object) -> None:
         if not _FirstCompile.announced:
             _FirstCompile.announced = True
-            say("compiling kernels for this machine; later runs start at once")
+            say("compiling kernels for this machine, about 20 s; later runs start at once")
 
     def on_end(self, _: object) -> None:
         pass

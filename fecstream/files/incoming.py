@@ -103,9 +103,7 @@ class IncomingBroadcast:
         elif self.delivery is None:
             problem = f"the list of files never arrived whole; {self._advice()}"
         elif missing:
-            problem = (
-                f"{len(missing)} of {len(missing) + len(files)} files missing; {self._cause()}"
-            )
+            problem = f"{len(missing)} missing, {len(files)} delivered; {self._cause()}"
         seconds = now - self._first_heard
         return ReceiveReport(
             files, missing, problem, seconds, self._meter.loss, snapshot(self._stats)

@@ -9,6 +9,7 @@ import pytest
 from fecstream.emulation import Link, LinkConfig
 from fecstream.packets import Packets
 from fecstream.values import parse_address
+from tests.commands import Running
 from tests.emulation.test_link import numbered
 from tests.transport.udp.support import PATIENCE
 
@@ -68,3 +69,11 @@ def test_a_mistake_gets_one_line(server, arguments, status, words):
     [line] = (line for line in result.stderr.splitlines() if "compiling" not in line)
     assert words in line
     assert result.returncode == status
+
+
+def test_with_a_timeout_it_ends_once_traffic_has_stopped(server):
+    target = "{}:{}".format(*server.getsockname())
+    with Running("proxy", "--listen", "127.0.0.1:0", "--to", target, "--timeout", "100ms") as proxy:
+        server.sendto(b"only", proxy.listening().endpoint)
+        assert proxy.finish() == 0
+    assert "forward: 1 received" in proxy.stderr

@@ -22,7 +22,7 @@ def test_whole_files_are_delivered_and_the_others_listed(tmp_path):
     report = receive(first_block, tmp_path / "out")
     assert [file.name for file in report.files] == os.listdir(tmp_path / "out") == ["a"]
     assert [file.name for file in report.missing] == ["b", "c"]
-    assert re.fullmatch("2 of 3 files missing; measured loss 0%.*--passes 2.*", report.problem)
+    assert re.fullmatch("2 missing, 1 delivered; measured loss 0%.*--passes 2.*", report.problem)
 
 
 @pytest.mark.parametrize("loss", [0.15, 0.3, 0.6])

@@ -55,7 +55,7 @@ def test_a_stream_crosses_a_lossy_link_and_leaves_nothing_behind(loop, host, key
             assert [message async for message in receiver] == messages
         assert receiver.stats.messages_recovered > 200
         assert 0.15 < receiver.stats.link_loss < 0.25
-        assert sender.stats.messages == len(messages)
+        assert sender.stats.messages_sent == len(messages)
         assert (
             asyncio.all_tasks(),
             set(threading.enumerate()),

@@ -21,7 +21,7 @@ MARK_INTERVAL = 0.5
 class SenderStats:
     """A stream sender's counters. Those that it hands out are snapshots."""
 
-    messages: int = 0
+    messages_sent: int = 0
     blocks: int = 0
     source_packets: int = 0
     repair_packets: int = 0
@@ -95,7 +95,7 @@ class StreamSender:
         if self._position + self._k + len(new) > wire.MAX_POSITION:
             raise ClosedError("this sender has used all its 2^48 positions: open a new one")
         self._sequence += len(messages)
-        self.stats.messages += len(messages)
+        self.stats.messages_sent += len(messages)
         self.stats.source_packets += len(new)
         taken = 0
         while taken < len(new):
