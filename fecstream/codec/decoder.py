@@ -1,5 +1,6 @@
 """Collects a block's symbols, and hands them to a solver as soon as there may be enough."""
 
+import functools
 from collections.abc import Callable
 from typing import Literal, Protocol
 
@@ -62,7 +63,7 @@ class Decoder:
         self._arrivals: list[Ids] = []
         self._count = self._sources = 0
         self._needed: int | None = None
-        self._refusal: str | None = None
+        self._refusal: Callable[[], FecError] | None = None
 
     def add(self, ids: ArrayLike, symbols: Symbols) -> bool:
         """Copy in `symbols`, uint8 (len(ids), symbol_size). True once the block is whole.
@@ -78,26 +79,16 @@ class Decoder:
         if self.method is not None:
             return True
         if self._refusal is not None:
-            raise WorkLimitError(self._refusal)
-        ids, addresses = self._drop_duplicates(ids, addresses_of(symbols))
-        if len(ids) == 0:
-            return False
-        self._arrivals.append(ids)
-        self._count += len(ids)
-        if self._solver is None and self._sources == self._k:
-            self._place(ids, addresses, len(ids), copy_below=self._k)
-            self.method = "none"
-            return True
+            raise self._refusal()
         try:
-            early = self._advance_solver(ids)
+            self._take(*self._drop_duplicates(ids, addresses_of(symbols)))
         except WorkLimitError as error:
-            self._refusal = str(error)
+            self._refusal = functools.partial(WorkLimitError, str(error))
             raise
-        if self._solver is not None and self._solver.solved:
-            self._recover(self._solver, ids, addresses, early)
-            return True
-        self._keep(ids, addresses, early)
-        return False
+        except BaseException:  # symbols may be counted but not stored: going on would be wrong
+            self._refusal = functools.partial(FecError, "an earlier `add` was cut short")
+            raise
+        return self.method is not None
 
     @property
     def source(self) -> Symbols:
@@ -144,6 +135,21 @@ class Decoder:
                 self._seen_beyond.add(symbol_id)
                 fresh[index] = True
         return ids[fresh], addresses[fresh]
+
+    def _take(self, ids: Ids, addresses: Addresses) -> None:
+        if len(ids) == 0:
+            return
+        self._arrivals.append(ids)
+        self._count += len(ids)
+        if self._solver is None and self._sources == self._k:
+            self._place(ids, addresses, len(ids), copy_below=self._k)
+            self.method = "none"
+            return
+        early = self._advance_solver(ids)
+        if self._solver is not None and self._solver.solved:
+            self._recover(self._solver, ids, addresses, early)
+        else:
+            self._keep(ids, addresses, early)
 
     def _advance_solver(self, ids: Ids) -> int:
         """Show the solver the newest ids. Returns how many of them came before it started."""

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fecstream.codec import simd
 from fecstream.codec.arrays import Addresses, Ids, Indices, int64
-from fecstream.codec.simd import LINE
+from fecstream.codec.simd import LINE, WIDE
 from fecstream.codec.sparse import Sparse
 from fecstream.codec.symbols import Slab, padded, run_plan
 from fecstream.jit import kernel, subroutine
@@ -179,4 +179,4 @@ def _add_product(
             count += entry != 0
         steps += 1
         starts[steps] = count
-    return run_plan(starts[: steps + 1], parts[:count], targets, size)
+    return run_plan(starts[: steps + 1], parts[:count], targets, size, int64(WIDE))

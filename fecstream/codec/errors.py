@@ -64,7 +64,7 @@ def check_symbols(name: str, symbols: Any, count: int, size: int | None = None) 
     ):
         found = f"{symbols.dtype} of shape {symbols.shape}"
     else:
-        return symbols if symbols.strides[1] == 1 else np.ascontiguousarray(symbols)
+        return np.asarray(symbols) if symbols.strides[1] == 1 else np.ascontiguousarray(symbols)
     raise ArgumentError(
         f"{name} must be a uint8 array of shape ({count}, {size or 'size >= 1'}), not {found}"
     )

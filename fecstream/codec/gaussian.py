@@ -152,5 +152,5 @@ def _substitute(bits: Words, order: Ids, sums: Addresses, unknowns: Addresses, s
             parts[count] = sums[order[column]] if forward else unknowns[column]
             column, count = _next_one(row, column + 1, end), count + 1
         starts[1], target[0] = count, parts[0] if forward else unknowns[index]
-        operations += run_plan(starts, parts[:count], target, size)
+        operations += run_plan(starts, parts[:count], target, size, size)
     return operations

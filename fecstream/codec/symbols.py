@@ -16,6 +16,7 @@ from fecstream.codec.sparse import Sparse
 from fecstream.jit import kernel, subroutine
 
 _AHEAD = 16  # symbols between the one being read and the one being prefetched
+_SMALL_MATRIX = 24_000  # ones
 _NOTHING: Addresses = np.empty(0, np.int64)
 
 
@@ -41,21 +42,27 @@ def padded(size: int) -> int:
 
 
 def addresses_of(symbols: Symbols) -> Addresses:
-    return _spaced(symbols.__array_interface__["data"][0], symbols.strides[0], len(symbols))
+    """Each row must be contiguous."""
+    first = symbols[:1].ravel()
+    first.setflags(write=False)  # so that every array reaches the kernel as the same type
+    return _space_evenly(first, symbols.strides[0], len(symbols))
 
 
 @kernel
-def _spaced(first: int, stride: int, count: int) -> Addresses:
+def _space_evenly(first: Symbols, stride: int, count: int) -> Addresses:
     addresses = np.empty(count, np.int64)
     for index in range(count):
-        addresses[index] = first + index * stride
+        addresses[index] = int64(first.ctypes.data) + index * stride
     return addresses
 
 
 @kernel
 def _lay_out(memory: Symbols, count: int, stride: int) -> tuple[Addresses, int]:
     start = int64(memory.ctypes.data)
-    return _spaced(start + -start % LINE, stride, count), -start % LINE
+    skip, addresses = -start % LINE, np.empty(count, np.int64)
+    for index in range(count):
+        addresses[index] = start + skip + index * stride
+    return addresses, skip
 
 
 def sum_rows(
@@ -71,7 +78,9 @@ def sum_rows(
     A symbol that lives at the target is left out, so the row is solved for it. `onto[i]`, if
     given, joins the sum. The rows must be distinct. Returns the number of symbol operations.
     """
-    return _sum_rows(*matrix, rows, table, targets, onto, size)
+    # A whole matrix reads each symbol many times over, and a strip of a small one fits the cache.
+    strip = WIDE if len(rows) == matrix.height and len(matrix.terms) <= _SMALL_MATRIX else size
+    return _sum_rows(*matrix, rows, table, targets, onto, size, strip)
 
 
 @kernel
@@ -83,6 +92,7 @@ def _sum_rows(
     targets: Addresses,
     onto: Addresses,
     size: int,
+    strip: int,
 ) -> int:
     plan_starts = np.zeros(len(rows) + 1, np.uint32)
     parts = np.empty(len(terms) + len(onto) + 1, np.int64)
@@ -96,7 +106,7 @@ def _sum_rows(
             parts[count] = address = table[terms[entry]]
             count += (address != 0) & (address != target)  # no branch: it would be mispredicted
         plan_starts[step + 1] = count
-    return run_plan(plan_starts, parts[:count], targets, size)
+    return run_plan(plan_starts, parts[:count], targets, size, strip)
 
 
 @kernel
@@ -104,34 +114,40 @@ def copy_symbols(sources: Addresses, targets: Addresses, size: int) -> None:
     starts = np.empty(len(targets) + 1, np.uint32)
     for step in range(len(starts)):
         starts[step] = step
-    run_plan(starts, sources, targets, size)
+    run_plan(starts, sources, targets, size, size)
 
 
 @subroutine
-def run_plan(starts: Indices, parts: Addresses, targets: Addresses, size: int) -> int:
+def run_plan(starts: Indices, parts: Addresses, targets: Addresses, size: int, strip: int) -> int:
     """For each `i` in turn, write at `targets[i]` the XOR of `parts[starts[i] : starts[i + 1]]`.
 
-    A target may be one of its own parts only if `size` fills whole lines. Returns the XORs made.
+    Byte positions are independent, so the plan runs once for each `strip` of them: either `size`,
+    or `WIDE` to keep often read symbols in the cache. A target may be one of its own parts only if
+    `size` fills whole lines. Returns the number of XORs.
     """
-    steps, operations = len(starts) - 1, 0
+    steps = len(starts) - 1
+    for low in range(0, size, strip):
+        high = low + strip if low + strip < size else size
+        for step in range(steps):
+            first, end, target = starts[step], starts[step + 1], targets[step]
+            # The hardware cannot guess which symbols come next, so each sum fetches for later ones.
+            ahead = _AHEAD if end + _AHEAD <= len(parts) else 0
+            later = targets[step + 2 if step + 2 < steps else step]
+            offset = low
+            while offset + WIDE <= high:
+                _sum_wide(parts, first, end, ahead, target, later, offset)
+                offset += WIDE
+            while offset < high and size >= LINE:
+                # The last line steps back to end with the symbol, and redoes a few bytes.
+                offset = offset if offset + LINE <= size else size - LINE
+                _sum_line(parts, first, end, ahead, target, later, offset)
+                offset += LINE
+            while offset < high:
+                _sum_byte(parts, first, end, ahead, target, later, offset)
+                offset += 1
+    operations = len(parts)
     for step in range(steps):
-        first, end, target = starts[step], starts[step + 1], targets[step]
-        operations += int64(end) - first - 1 if end > first else 0
-        # The hardware cannot guess which symbols come next, so each sum fetches for later ones.
-        ahead = _AHEAD if end + _AHEAD <= len(parts) else 0
-        later = targets[step + 2 if step + 2 < steps else step]
-        offset = 0
-        while offset + WIDE <= size:
-            _sum_wide(parts, first, end, ahead, target, later, offset)
-            offset += WIDE
-        while offset < size and size >= LINE:
-            # The last line steps back to end with the symbol, and redoes a few bytes.
-            offset = offset if offset + LINE <= size else size - LINE
-            _sum_line(parts, first, end, ahead, target, later, offset)
-            offset += LINE
-        while offset < size:
-            _sum_byte(parts, first, end, ahead, target, later, offset)
-            offset += 1
+        operations -= int64(starts[step] < starts[step + 1])  # a sum's first part is only a copy
     return operations
 
 

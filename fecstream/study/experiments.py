@@ -34,8 +34,8 @@ FULL = Effort(
     dimensions=(1000, 2000, 4000, 7000, 10000, 15000, 20000, 30000),
     losses=(0.01, 0.05, 0.1, 0.15, 0.2, 0.24, 0.26, 0.27, 0.28, 0.29, 0.3, 0.31, 0.32),
     inefficiency_trials=500,
-    operations_trials=20,
-    error_rate_trials=600_000,
+    operations_trials=10,
+    error_rate_trials=400_000,
 )
 QUICK = Effort(
     dimensions=(1000, 2000, 5000, 10000),

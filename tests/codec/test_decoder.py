@@ -148,6 +148,18 @@ def test_operations_count_the_xors_made(solver):
     assert decoder.operations in (9, 10)  # nine neighbours, and one or two parity symbols
 
 
+def test_a_decoder_that_was_interrupted_refuses_to_go_on(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    decoder, symbols = Code(10, 5).decoder(4), np.ones((10, 4), np.uint8)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("fecstream.codec.decoder.copy_symbols", interrupt)
+        decoder.add(range(5), symbols[:5])
+    with pytest.raises(FecError, match="cut short"):
+        decoder.add(range(10), symbols)
+
+
 def test_an_unfinished_block_has_no_source():
     decoder = Code(10, 5).decoder(4)
     assert not decoder.add([], np.empty((0, 4), np.uint8))
