@@ -15,8 +15,8 @@ import uvloop
 
 from fecstream import Address
 from fecstream.packets import Packets
+from fecstream.transport.opening import warm_up
 from fecstream.transport.udp import Inbox, Pacer, UdpSocket
-from fecstream.transport.worker import warm_up
 from tests.network import Network, why_unavailable
 
 PORT = 9000

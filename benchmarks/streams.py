@@ -58,6 +58,10 @@ class Stalls:
         asyncio.get_running_loop().call_later(0.001, self._tick)
 
 
+class Evenly(float):
+    """A rate that the sender keeps by spinning. Otherwise it sleeps, and sends in 1 ms bursts."""
+
+
 async def numbers(count, rate):
     """Runs of message numbers, each when its time has come."""
     start, sent = time.monotonic(), 0
@@ -65,7 +69,9 @@ async def numbers(count, rate):
         due = min(count, sent + 256, (time.monotonic() - start) * rate + 1)
         yield range(sent, int(due))
         sent = int(due)
-        await asyncio.sleep(0.001 if (time.monotonic() - start) * rate < sent + 64 else 0)
+        is_ahead = (time.monotonic() - start) * rate < sent + 64
+        pause = max(0.001, start + sent / rate - time.monotonic())
+        await asyncio.sleep(pause if is_ahead and not isinstance(rate, Evenly) else 0)
 
 
 async def fec_sender(address, count, rate, options, watch=False):
@@ -139,14 +145,14 @@ def run_fec(near, far, count, rate, **options):
 
 
 def lossless_rate(run, seconds=4):
-    """The rate of a run that loses nothing: unpaced, or else a tenth slower at each try."""
+    """The rate of a run that loses nothing: unpaced, or else 7% slower at each try."""
     rate = 1e9
-    for _ in range(12):
+    for _ in range(20):
         count = int(min(rate, 200_000) * seconds)
         tally = run(count, rate)
         if tally.count == count:
             return tally.rate
-        rate = min(0.9 * rate, tally.rate)
+        rate = min(0.93 * rate, 1.15 * tally.rate)
     return math.nan
 
 
@@ -213,10 +219,11 @@ def tunnel():
 def latency():
     """Milliseconds from `send` to `recv` on a clean link, against plain uvloop."""
     with link(0) as (near, far):
-        for rate in 100, 10_000:
-            plain, fec = (run(near, far, 5 * rate, rate) for run in (run_plain, run_fec))
+        for rate in 100, Evenly(100), 10_000, Evenly(10_000):
+            plain, fec = (run(near, far, int(5 * rate), rate) for run in (run_plain, run_fec))
             print(
-                f"{rate:>6} a second: median {fec.delay_ms(50):.3f}, "
+                f"{rate:6.0f} a second, {'spinning' if isinstance(rate, Evenly) else 'sleeping'}: "
+                f"median {fec.delay_ms(50):.3f}, "
                 f"plain {plain.delay_ms(50):.3f}, "
                 f"added {fec.delay_ms(50) - plain.delay_ms(50):.3f}; 99% {fec.delay_ms(99):.2f}"
             )

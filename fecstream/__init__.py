@@ -6,11 +6,14 @@ link for tests.
 """
 
 import importlib
+import logging
 from typing import TYPE_CHECKING
 
 from fecstream.errors import ArgumentError, ClosedError, FecError, NetworkError
 from fecstream.keys import Key
 from fecstream.values import Address
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 if TYPE_CHECKING:
     from fecstream.files.config import ReceiveFilesConfig, SendFilesConfig

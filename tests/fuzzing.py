@@ -149,7 +149,7 @@ def fuzz_stream(chance):
         sim.inject(packets[first : first + step])
     sim.now += 11
     sim.inject([])
-    assert (sim.stats.senders, sim.receiver._memory) == (0, 0)
+    assert (sim.stats.senders, sim.receiver._memory.used) == (0, 0)
     last = {}
     for event in sim.events if ordered else ():
         if type(event) is Datagram:

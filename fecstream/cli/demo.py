@@ -95,7 +95,7 @@ def _results(
     stats = received.stats
     decoded = stats.blocks_it + stats.blocks_ml
     times = f", {sent.wire_bytes / size:.3f} times the file" if size else ""
-    blocks = f"{stats.blocks_it} by IT, {stats.blocks_ml} by ML, {stats.blocks_intact} undamaged"
+    blocks = f"{stats.blocks_it} by IT, {stats.blocks_ml} by ML, {stats.blocks_intact} intact"
     speed = f"{format_bytes(received.bytes / max(received.seconds, 1e-3))}/s"
     return [
         ("packets sent", f"{sent.packets:,} ({format_bytes(sent.wire_bytes)}{times})"),

@@ -11,7 +11,7 @@ import click
 
 from fecstream.cli.demo import demo
 from fecstream.cli.keygen import keygen
-from fecstream.cli.output import LogLines, say
+from fecstream.cli.output import FAILED, INTERRUPTED, WRONG_USAGE, LogLines, say
 from fecstream.cli.plan import plan
 from fecstream.cli.proxy import proxy
 from fecstream.cli.receive import receive
@@ -19,8 +19,6 @@ from fecstream.cli.send import send
 from fecstream.cli.study import study
 from fecstream.cli.tunnel import tunnel
 from fecstream.errors import ArgumentError, FecError
-
-FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
 
 
 @click.group(
@@ -38,9 +36,10 @@ def fecstream() -> None:
 
 def main() -> NoReturn:
     """Run the command, and turn each failure into one line and an exit status."""
-    logger = logging.getLogger("fecstream")
-    logger.addHandler(LogLines())
-    logger.setLevel(logging.INFO)
+    _replace_closed_streams()
+    log = logging.getLogger("fecstream")
+    log.addHandler(LogLines())
+    log.setLevel(logging.INFO)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         sys.exit(fecstream(prog_name="fecstream", standalone_mode=False) or 0)
@@ -56,6 +55,13 @@ def main() -> NoReturn:
     except (click.Abort, KeyboardInterrupt):
         say("interrupted")
         sys.exit(INTERRUPTED)
+
+
+def _replace_closed_streams() -> None:
+    """Or a socket would get one of their descriptors, on which libuv aborts."""
+    for name, mode in ("stdin", "r"), ("stdout", "w"), ("stderr", "w"):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
 
 
 def _fail(message: str, status: int) -> NoReturn:

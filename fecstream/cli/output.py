@@ -6,6 +6,8 @@ import sys
 
 import click
 
+FAILED, WRONG_USAGE, INTERRUPTED = 1, 2, 130
+
 
 def printable(text: str) -> str:
     """Escape whatever could drive a terminal. Names and errors may come from the network."""

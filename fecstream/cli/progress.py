@@ -31,7 +31,7 @@ class Display(contextlib.AbstractContextManager["Display"]):
         if self._as_json and now - self._last_event >= _EVENT_INTERVAL:
             self._last_event = now
             emit("progress", **dataclasses.asdict(progress))
-        if sys.stderr.isatty():
+        if sys.stderr.isatty() and not (self._as_json and sys.stdout.isatty()):
             self._draw(progress)
         elif now - self._last_line >= _LINE_INTERVAL and progress.seconds >= 1:
             self._last_line = now

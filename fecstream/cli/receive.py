@@ -44,13 +44,15 @@ def receive(listen: Address, out: str, forever: bool, as_json: bool, **settings:
 
     config = ReceiveFilesConfig(**options.given(settings))
     if out != "-":
-        run(_receive(listen, Path(out), config, forever, as_json, to_stdout=False))
+        run(_receive(listen, out, config, forever, as_json, to_stdout=False))
         return
+    if sys.__stdout__ is None:
+        raise ArgumentError("standard output is closed")
     if as_json:
         raise ArgumentError("--json and --out - cannot both have standard output")
     folder = Path(tempfile.mkdtemp(prefix="fecstream-"))
     try:
-        run(_receive(listen, folder, config, forever, as_json, to_stdout=True))
+        run(_receive(listen, str(folder), config, forever, as_json, to_stdout=True))
     finally:
         shutil.rmtree(folder / ".fecstream", ignore_errors=True)  # nobody could resume from here
         with contextlib.suppress(OSError):
@@ -61,7 +63,7 @@ def receive(listen: Address, out: str, forever: bool, as_json: bool, **settings:
 
 async def _receive(
     listen: Address,
-    out: Path,
+    out: str,
     config: "ReceiveFilesConfig",
     forever: bool,
     as_json: bool,
@@ -75,7 +77,7 @@ async def _receive(
         display.clear()
         _show(report, as_json)
         if to_stdout and report.complete:
-            await _write_to_stdout(report, out)
+            await _write_to_stdout(report, Path(out))
 
     with Display("receiving", as_json) as display:
         async with open_file_receiver(listen, out, config=config) as receiver:
@@ -83,7 +85,10 @@ async def _receive(
                 emit("listening", address=str(receiver.address))
             if forever:
                 async for report in receiver.broadcasts(display):
-                    await conclude(report)
+                    try:
+                        await conclude(report)
+                    except FecError as error:
+                        say(f"error: {error}")
                     if report.problem:
                         say(f"error: {report.problem}")
             try:

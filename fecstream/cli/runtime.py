@@ -2,15 +2,19 @@
 
 import asyncio
 import contextlib
+import os
 import signal
+import threading
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 from numba.core import event
 
-from fecstream.cli.output import say
+from fecstream.cli.output import INTERRUPTED, say
 
 Result = TypeVar("Result")
+
+_CLEAN_UP_SECONDS = 5
 
 
 def run(coroutine: Coroutine[Any, Any, Result]) -> Result:
@@ -45,11 +49,28 @@ class _FirstCompile(event.Listener):  # type: ignore[misc]
 
 
 async def _until_signalled(coroutine: Coroutine[Any, Any, Result]) -> Result:
-    task = asyncio.ensure_future(coroutine)
-    with contextlib.suppress(NotImplementedError):  # on Windows, the runner handles Ctrl-C
-        for number in signal.SIGINT, signal.SIGTERM:
-            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
-    return await task
+    task, loop = asyncio.ensure_future(coroutine), asyncio.get_running_loop()
+    # Nothing can cancel a compilation, or a write to a pipe that nobody reads.
+    watchdog = threading.Timer(_CLEAN_UP_SECONDS, _exit_at_once)
+    watchdog.daemon = True
+
+    def interrupt(*_: object) -> None:
+        if watchdog.ident is None:
+            watchdog.start()
+            loop.call_soon_threadsafe(task.cancel)
+
+    handlers = {each: signal.signal(each, interrupt) for each in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        return await task
+    finally:
+        watchdog.cancel()
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+
+def _exit_at_once() -> None:
+    os.write(2, b"\ninterrupted\n")
+    os._exit(INTERRUPTED)
 
 
 def _loop_factory() -> Callable[[], asyncio.AbstractEventLoop]:

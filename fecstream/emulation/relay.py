@@ -22,7 +22,7 @@ from fecstream.packets import Packets
 from fecstream.transport.udp import Inbox, Pacer, UdpSocket
 from fecstream.values import Address
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 _LISTENER_INBOX_BYTES = 64 << 20
 _FLOW_INBOX_BYTES = 32 << 20
@@ -176,7 +176,7 @@ class Relay:
             port = _Port(self._open_towards(self.target), _FLOW_INBOX_BYTES)
         except (OSError, RuntimeError) as error:  # no descriptors left, or no threads
             if not self._warned:
-                logger.warning("cannot serve %s (%s): lower max_flows", sender, error)
+                log.warning("cannot serve %s (%s): lower max_flows", sender, error)
             self._warned = True
             return None
         replies = self._start_reading(port, self.backward, self._send_backward, sender)

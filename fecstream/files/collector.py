@@ -21,6 +21,7 @@ MEMORY_LIMIT = 48 * 2**20
 """For symbols that wait. Past it they go to disk."""
 UNCLAIMED_SPOOL_LIMIT = 2**30
 """For all symbols whose manifest has not arrived."""
+_REST = 30.0  # after a disk error, before a carousel is tried again
 
 
 class Collector:
@@ -37,6 +38,7 @@ class Collector:
         self._sessions: SessionTable[IncomingBroadcast] = SessionTable()
         self._history = History()
         self._next_check = 0
+        self._resting: dict[int, float] = {}  # sessions that the disk failed, and until when
 
     @property
     def broadcasts(self) -> list[IncomingBroadcast]:
@@ -48,7 +50,7 @@ class Collector:
         return not len(self._sessions)
 
     def progress(self, now: float) -> Progress | None:
-        """Of the broadcast that was heard from last; failing that, of the busiest stranger."""
+        """Of the broadcast that was heard from last; failing that, of the busiest newcomer."""
         if self.broadcasts:
             return max(self.broadcasts, key=lambda each: each.last_heard).progress(now)
         busiest = max(self._sessions.all(), key=lambda each: each.packets, default=None)
@@ -84,7 +86,8 @@ class Collector:
         if self._history.recall(session, run.started).ended:
             self.stats.packets_unneeded += len(run.ids)
             return None
-        if run.header.kind is Kind.BROADCAST_END and not State(out, session).exists():
+        is_end = run.header.kind is Kind.BROADCAST_END
+        if not State(out, session).exists() if is_end else now < self._resting.get(session, 0):
             drop(self.stats, Drop.ENDED_SESSION, len(run.ids))
             return None
         if len(self._sessions) >= MAX_SESSIONS and (stalest := self._sessions.stalest_newcomer()):
@@ -118,16 +121,16 @@ class Collector:
         return True
 
     def _enforce_limits(self, now: float) -> None:
-        """Strangers give way before broadcasts under way do."""
-        strangers = self._sessions.newcomers()
-        unclaimed = sum(each.spool.size for each in strangers)
+        """Newcomers give way before broadcasts under way do."""
+        newcomers = self._sessions.newcomers()
+        unclaimed = sum(each.spool.size for each in newcomers)
         while unclaimed > UNCLAIMED_SPOOL_LIMIT:
-            largest = max(strangers, key=lambda each: each.spool.size)
+            largest = max(newcomers, key=lambda each: each.spool.size)
             unclaimed -= largest.spool.size
-            strangers.remove(largest)
+            newcomers.remove(largest)
             drop(self.stats, Drop.SPOOL_LIMIT, largest.packets)
             self._remove(largest, resumable=False)
-        everyone = strangers + self.broadcasts
+        everyone = newcomers + self.broadcasts
         excess = sum(each.memory for each in everyone) - MEMORY_LIMIT
         for shed in IncomingBroadcast.park, IncomingBroadcast.forget_partial_manifest:
             for broadcast in everyone:
@@ -146,10 +149,13 @@ class Collector:
         if self._sessions.get(broadcast.session) is not broadcast:
             return
         report, delivery = broadcast.report(now, error), broadcast.delivery
-        # A stranger's failure is news only if nothing else is going on.
+        # A newcomer's failure is news only if nothing else is going on.
         if delivery or error or len(self._sessions) == 1:
             self.reports.append(report)
-        if report.complete or broadcast.has_ended or error:
+        if error:
+            self._resting = {each: until for each, until in self._resting.items() if until > now}
+            self._resting[broadcast.session] = now + _REST
+        if report.complete or broadcast.has_ended or broadcast.refusal:
             self._history.record(broadcast.session, broadcast.started, Bookmark(ended=True))
         may_continue = not report.complete and not broadcast.has_ended
         self._remove(broadcast, resumable=may_continue or bool(delivery and delivery.unplaced))

@@ -79,19 +79,15 @@ class Delivery:
     def wind_up(self) -> bool:
         """Make the folders, once all else is done. True when that is done too."""
         if self._folders is None and not self.is_busy:
-            folders = [entry for entry in self.manifest.entries if entry.kind == "folder"]
-            self._folders = self._disk.make_folders(folders)
+            self._folders = self._disk.make_folders(self.manifest)
         return not self.is_busy
 
     def abandon(self) -> None:
         """After an error: wait for the disk, and note the files that it still finished."""
         wait(self._writes)
         self._writes.clear()
-        while self._finishing:
-            if self._finishing[0].exception():
-                self._finishing.popleft()
-            else:
-                self.poll()
+        self._finishing = deque(each for each in self._finishing if not each.exception())
+        self.poll()
 
     def missing(self) -> list[MissingFile]:
         settled = {file.name for file in self.received} | {file.name for file in self.unplaced}
@@ -103,18 +99,16 @@ class Delivery:
         return missing + self.unplaced + (self._folders.result() if self._folders else [])
 
     def _finish_those_whole(self, candidates: Iterable[int]) -> None:
-        offsets, entries = self.manifest.offsets, self.manifest.entries
+        offsets, writes = self.manifest.offsets, list(self._writes)
         whole = [i for i in candidates if self.decoded.covers(offsets[i], offsets[i + 1])]
         self._owed.difference_update(whole)
         for first in range(0, len(whole), _FINISHED_AT_ONCE):
-            batch = {index: entries[index] for index in whole[first : first + _FINISHED_AT_ONCE]}
-            self._finishing.append(self._disk.finish(self._parts, batch))
+            batch = whole[first : first + _FINISHED_AT_ONCE]
+            self._finishing.append(self._disk.finish(writes, self._parts, self.manifest, batch))
 
     def _record(self, index: int, outcome: Outcome) -> None:
         if isinstance(outcome, ReceivedFile):
             self.received.append(outcome)
-            if outcome.status == "renamed":
-                log.warning("something else is called %r: see %r", outcome.name, str(outcome.path))
         elif isinstance(outcome, MissingFile):
             self.unplaced.append(outcome)
         else:

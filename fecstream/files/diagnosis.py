@@ -1,7 +1,6 @@
 """Measuring a broadcast's loss, and naming the setting that would have beaten it."""
 
 import math
-from collections.abc import Iterable
 
 from fecstream.protocol.block import Shape
 from fecstream.protocol.protection import MAX_LOSS
@@ -39,13 +38,19 @@ class LossMeter:
             self._first, self._end = min(self._first, first), max(self._end, end)
 
 
-def advise(meter: LossMeter, unfinished: Iterable[tuple[Shape, int]], has_holes: bool) -> str:
+def advise(
+    meter: LossMeter, unfinished: list[tuple[Shape, int]], has_holes: bool, was_all_sent: bool
+) -> str:
     """`unfinished` gives each block's symbol count; `has_holes`, that some were never heard."""
-    worst = meter.loss
-    for shape, count in unfinished:
-        worst = max(worst, 1 - count / (max(1, meter.passes) * (shape.k + shape.repair)))
-    measured = f"measured loss {meter.loss:.0%}"
+    measured, worst = f"measured loss {meter.loss:.0%}", meter.loss
+    if was_all_sent:
+        for shape, count in unfinished:
+            worst = max(worst, 1 - count / (max(1, meter.passes) * (shape.k + shape.repair)))
+    elif all((1 - worst) * (shape.k + shape.repair) >= shape.k for shape, _ in unfinished):
+        return measured  # the protection was enough, as far as the sender got
     enough = math.ceil(100 * worst + 1)
-    if has_holes or enough > 100 * MAX_LOSS:
+    if (has_holes and was_all_sent) or enough > 100 * MAX_LOSS:
         return f"{measured}, and whole stretches were missed: send with --passes 2 or --loop"
+    if not was_all_sent:
+        return f"{measured}, which needs --loss {enough}%"
     return f"{measured}: sending with --loss {enough}% would have worked"

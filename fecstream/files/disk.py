@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 
-from fecstream.files.manifest import Entry
+from fecstream.files.manifest import Manifest
 from fecstream.files.parts import Parts
 from fecstream.files.placement import Placement, sync
 from fecstream.files.reports import MissingFile, ReceivedFile
@@ -39,13 +39,15 @@ class Disk:
         self._writes.append(self._writer.submit(work))
         return self._writes[-1]
 
-    def finish(self, parts: Parts, entries: dict[int, Entry]) -> Future[dict[int, Outcome]]:
-        """Once the writes so far are done: verify these files, make them durable, name them."""
-        return self._finisher.submit(self._finish, list(self._writes), parts, entries)
+    def finish(
+        self, writes: list[Future[None]], parts: Parts, manifest: Manifest, indexes: list[int]
+    ) -> Future[dict[int, Outcome]]:
+        """Once `writes` have succeeded: verify these files, make them durable, and name them."""
+        return self._finisher.submit(self._finish, writes, parts, manifest, indexes)
 
-    def make_folders(self, entries: list[Entry]) -> Future[list[MissingFile]]:
+    def make_folders(self, manifest: Manifest) -> Future[list[MissingFile]]:
         """Last of all, since placing a file changes its folder's time."""
-        return self._finisher.submit(self._make_folders, entries)
+        return self._finisher.submit(self._make_folders, manifest)
 
     def close(self) -> None:
         """Write what is queued. Whatever is not finished yet, a later receiver will finish."""
@@ -55,16 +57,18 @@ class Disk:
         self._syncers.shutdown()
 
     def _finish(
-        self, writes: list[Future[None]], parts: Parts, entries: dict[int, Entry]
+        self, writes: list[Future[None]], parts: Parts, manifest: Manifest, indexes: list[int]
     ) -> dict[int, Outcome]:
-        wait(writes)
+        for write in writes:
+            write.result()
+        entries = {index: manifest.entries[index] for index in indexes}
         sound = [
             index for index, entry in entries.items() if parts.verify(index, entry, self._stop)
         ]
         paths = [parts.state.part(index) for index in sound]
         shares = [paths[first::_SYNCS_AT_ONCE] for first in range(min(len(paths), _SYNCS_AT_ONCE))]
         list(self._syncers.map(lambda share: list(map(sync, share)), shares))
-        placement = Placement(self.out, self._overwrite, self._stop)
+        placement = Placement(self.out, manifest, self._overwrite, self._stop)
         outcomes: dict[int, Outcome] = {}
         sound_paths = dict(zip(sound, paths, strict=True))
         for index, entry in entries.items():
@@ -76,10 +80,10 @@ class Disk:
         placement.sync()
         return outcomes
 
-    def _make_folders(self, entries: list[Entry]) -> list[MissingFile]:
-        placement = Placement(self.out, self._overwrite, self._stop)
+    def _make_folders(self, manifest: Manifest) -> list[MissingFile]:
+        placement = Placement(self.out, manifest, self._overwrite, self._stop)
         made, failures = [], []
-        for entry in entries:
+        for entry in (entry for entry in manifest.entries if entry.kind == "folder"):
             try:
                 made.append((placement.folder(entry.name), entry.mtime_ns))
             except (OSError, UnicodeError) as error:

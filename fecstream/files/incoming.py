@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import math
-import shutil
 from dataclasses import dataclass
 
 from fecstream.errors import ArgumentError
@@ -13,10 +12,10 @@ from fecstream.files.disk import Disk
 from fecstream.files.manifest import CLOSING, MAX_WEIGHT, Manifest
 from fecstream.files.reports import Progress, ReceiveReport
 from fecstream.files.spool import MAX_PARKED_BLOCKS, Budget, Spool
-from fecstream.files.state import State
+from fecstream.files.state import State, make_room
 from fecstream.protocol.block import Block, Shape
 from fecstream.protocol.counters import Drop, PacketStats, drop, snapshot
-from fecstream.protocol.wire import Kind, Run
+from fecstream.protocol.wire import CUT_SHORT, Kind, Run
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +40,8 @@ class IncomingBroadcast:
         self.delivery: Delivery | None = None
         self.has_ended = False
         """Has its sender said that there is no more?"""
+        self.refusal: str | None = None
+        """Why its manifest was refused. It is then ignored, and ends at the timeout."""
         self.packets = 0
         self.last_heard = self._first_heard = now
         self._shared, self._stats = shared, shared.stats
@@ -48,23 +49,28 @@ class IncomingBroadcast:
         self.spool = Spool(self._state, shared.budget, shared.stats)
         self._manifest_blocks: dict[int, Block] = {}
         self._meter = LossMeter()
-        self._has_refused_manifest = False
+        self._was_cut_short = False
+        self._earlier_overruns = self._overruns()
 
     @property
     def memory(self) -> int:
         return self.spool.memory + sum(block.memory for block in self._manifest_blocks.values())
 
     def add(self, run: Run, now: float) -> None:
-        if not self.packets and self._state.exists():
-            self._resume(now)
+        if self.refusal:
+            drop(self._stats, Drop.BAD_MANIFEST, len(run.ids))
+            return
+        is_first, self.last_heard = not self.packets, now
         self.packets += len(run.ids)
-        self.last_heard = now
+        if run.header.kind is Kind.BROADCAST_END:
+            self.has_ended = True
+            self._was_cut_short = run.bodies[:1].to_list()[0].startswith(CUT_SHORT)
+        if is_first and self._state.exists():
+            self._resume(now)
         if run.header.kind is Kind.FILE_DATA:
             self._add_data(run, now)
         elif run.header.kind is Kind.MANIFEST:
             self._add_manifest(run, now)
-        else:
-            self.has_ended = True
 
     def is_over(self, now: float, timeout: float) -> bool:
         """Look after the disk, and say whether it is time to `close`."""
@@ -100,6 +106,8 @@ class IncomingBroadcast:
         problem = None
         if error:
             problem = f"cannot write to {self._shared.disk.out}: {error.strerror}"
+        elif self.refusal:
+            problem = f"the list of files was refused: {self.refusal}"
         elif self.delivery is None:
             problem = f"the list of files never arrived whole; {self._advice()}"
         elif missing:
@@ -112,6 +120,7 @@ class IncomingBroadcast:
     def close(self, resumable: bool) -> None:
         keep = resumable and self.delivery is not None
         if keep:
+            log.info("an unfinished broadcast is kept in %s, for resuming", self._state.folder)
             with contextlib.suppress(OSError):  # on a full disk, what is in memory is lost
                 self.park()
         self.spool.close()
@@ -125,6 +134,7 @@ class IncomingBroadcast:
         self.spool.resume()
         if data := self._state.load_manifest():
             self._accept_manifest(data, now)
+            self.refusal = None  # a saved one that a crash has torn will come again
 
     def _cause(self) -> str:
         assert self.delivery is not None
@@ -132,8 +142,7 @@ class IncomingBroadcast:
             return f"{self._shared.disk.out} would not take them"
         if self.delivery.has_mismatches:
             return "a hash does not match: the file changed, or packets were forged (use a key)"
-        silence = "" if self.has_ended else "the sender fell silent; "
-        return silence + self._advice()
+        return self._advice()
 
     def _advice(self) -> str:
         unfinished = [(shape, count) for _, shape, count in self.spool.holdings()]
@@ -141,33 +150,39 @@ class IncomingBroadcast:
         if self.delivery and not self.delivery.manifest.is_open:
             heard = self.delivery.decoded.size + sum(s.k * s.symbol_size for s, _ in unfinished)
             has_holes = heard < self.delivery.manifest.size
-        drops = self._stats.drops
-        if overruns := drops[Drop.KERNEL] + drops[Drop.RECEIVER_BEHIND]:
-            cure = f"; {overruns} packets were dropped on this machine, so a lower --rate may do"
-            return advise(self._meter, unfinished, has_holes) + cure
-        return advise(self._meter, unfinished, has_holes)
+        was_all_sent = self.has_ended and not self._was_cut_short
+        notes = [advise(self._meter, unfinished, has_holes, was_all_sent)]
+        if not was_all_sent:
+            notes.insert(0, f"the sender {'stopped early' if self.has_ended else 'fell silent'}")
+        if overruns := self._overruns() - self._earlier_overruns:
+            notes.append(f"{overruns} packets were dropped on this machine: try a lower --rate")
+        return "; ".join(notes)
+
+    def _overruns(self) -> int:
+        return self._stats.drops[Drop.KERNEL] + self._stats.drops[Drop.RECEIVER_BEHIND]
 
     def _add_data(self, run: Run, now: float) -> None:
         self._meter.add(run)
         position = run.header.block
-        if self.delivery and (refusal := self._refusal(position, Shape.of(run))):
-            if refusal is Drop.LATE:
-                self._stats.packets_unneeded += len(run.ids)
-            else:
-                drop(self._stats, refusal, len(run.ids))
-            return
-        self.spool.add(run, now)
-        self._try_block(position, now)
+        if self._is_wanted(position, Shape.of(run), len(run.ids)):
+            self.spool.add(run, now)
+            self._try_block(position, now)
 
-    def _refusal(self, position: int, shape: Shape) -> Drop | None:
-        assert self.delivery is not None
+    def _is_wanted(self, position: int, shape: Shape, packets: int) -> bool:
+        """If not, the packets are counted under the reason."""
+        if self.delivery is None:
+            return True
         manifest, size = self.delivery.manifest, shape.symbol_size
         start, end = position * size, (position + shape.k) * size
         if size != manifest.symbol_size or end - size >= manifest.size:
-            return Drop.MALFORMED
-        if self.delivery.has(start, end):
-            return Drop.LATE
-        return Drop.BLOCK_LIMIT if len(self.delivery.decoded) > MAX_PARKED_BLOCKS else None
+            drop(self._stats, Drop.MALFORMED, packets)
+        elif self.delivery.has(start, end):
+            self._stats.packets_unneeded += packets
+        elif len(self.delivery.decoded) > MAX_PARKED_BLOCKS:
+            drop(self._stats, Drop.BLOCK_LIMIT, packets)
+        else:
+            return True
+        return False
 
     def _try_block(self, position: int, now: float) -> None:
         if self.delivery and (block := self.spool.solvable(position, now)):
@@ -179,7 +194,7 @@ class IncomingBroadcast:
 
     def _add_manifest(self, run: Run, now: float) -> None:
         number = run.header.block
-        if number > CLOSING or self._has_refused_manifest:
+        if number > CLOSING:
             drop(self._stats, Drop.BAD_MANIFEST, len(run.ids))
         elif self.delivery and not (self.delivery.manifest.is_open and number == CLOSING):
             self._stats.packets_unneeded += len(run.ids)
@@ -189,9 +204,9 @@ class IncomingBroadcast:
                 block.solve()
             if block.source is not None:
                 self._manifest_blocks.clear()
-                self._has_refused_manifest = not self._accept_manifest(block.source.tobytes(), now)
+                self._accept_manifest(block.source.tobytes(), now)
 
-    def _accept_manifest(self, data: bytes, now: float) -> bool:
+    def _accept_manifest(self, data: bytes, now: float) -> None:
         shared, earlier = self._shared, self.delivery.manifest if self.delivery else None
         try:
             manifest = Manifest.decode(data, shared.manifest_room)
@@ -201,23 +216,20 @@ class IncomingBroadcast:
             if not self._stats.drops[Drop.BAD_MANIFEST]:
                 log.warning("refusing a broadcast's list of files: %s", error)
             drop(self._stats, Drop.BAD_MANIFEST)
-            return False
+            self.refusal = str(error)
+            return
         self._state.save_manifest(data)
         if self.delivery:
             shared.manifest_room += self.delivery.manifest.weight
             self.delivery.follow(manifest)
         else:
             self.delivery = Delivery(manifest, self._state, shared.disk)
-            self._warn_of_space(self.delivery)
+            needed = manifest.size - self.delivery.decoded.size
+            if not manifest.is_open and not make_room(shared.disk.out, needed):
+                log.warning("%s has no room for a broadcast of %d bytes", shared.disk.out, needed)
         shared.manifest_room -= manifest.weight
-        for position, shape, _ in list(self.spool.holdings()):
-            if self._refusal(position, shape):
-                self.spool.discard(position)
-            else:
+        for position, shape, count in list(self.spool.holdings()):
+            if self._is_wanted(position, shape, count):
                 self._try_block(position, now)
-        return True
-
-    def _warn_of_space(self, delivery: Delivery) -> None:
-        out, needed = self._shared.disk.out, delivery.manifest.size - delivery.decoded.size
-        if not delivery.manifest.is_open and needed > (free := shutil.disk_usage(out).free):
-            log.warning("a broadcast needs %d bytes, and %s has %d free", needed, out, free)
+            else:
+                self.spool.discard(position)

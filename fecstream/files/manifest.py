@@ -3,6 +3,7 @@
 Its files, end to end and in this order, are one run of bytes, which is what the blocks carry.
 """
 
+import functools
 import io
 import itertools
 import os
@@ -83,6 +84,10 @@ class Manifest:
     @property
     def size(self) -> int:
         return self.offsets[-1]
+
+    @functools.cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset(entry.name for entry in self.entries)
 
     def closes(self, opening: "Manifest") -> bool:
         """Could this be the end of the pipe that `opening` announced?"""

@@ -10,6 +10,7 @@ import numpy as np
 from blake3 import blake3
 
 from fecstream.files.hashing import hash_file
+from fecstream.files.layout import ceil_div
 from fecstream.files.manifest import Entry
 from fecstream.files.state import State
 from fecstream.packets import Bytes
@@ -94,5 +95,5 @@ def _bytes_of(rows: Bytes, start: int, end: int) -> memoryview:
     """The bytes `start:end` of rows laid end to end. A decoder's rows have gaps between them."""
     width = rows.shape[1]
     first, skip = divmod(start, width)
-    some = np.ascontiguousarray(rows[first : -(-end // width)])
+    some = np.ascontiguousarray(rows[first : ceil_div(end, width)])
     return some.reshape(-1).data[skip : skip + end - start]

@@ -6,6 +6,7 @@ takes the name NAME.new-1, or the next that is free.
 
 import contextlib
 import itertools
+import logging
 import os
 import stat
 import threading
@@ -13,22 +14,29 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fecstream.files.hashing import hash_file
-from fecstream.files.manifest import Entry
+from fecstream.files.manifest import Entry, Manifest
 from fecstream.files.reports import ReceivedFile
 
+log = logging.getLogger(__name__)
+
+_RENAMED = "something else is called %r: see %r"
 _LONGEST_STEM = 230  # bytes: leaves room for a suffix within the usual 255
 
 
 class Placement:
     """Serves one batch of files: it remembers the folders that it has checked."""
 
-    def __init__(self, out: Path, overwrite: bool, stop: threading.Event) -> None:
+    def __init__(
+        self, out: Path, manifest: Manifest, overwrite: bool, stop: threading.Event
+    ) -> None:
+        self._manifest = manifest
         self._out, self._overwrite, self._stop = str(out), overwrite, stop
         self._folders = {"": self._out}
 
     def place(self, part: str, entry: Entry) -> ReceivedFile:
         for path, status in self._candidates(entry.name):
-            if status is None or (self._overwrite and not stat.S_ISDIR(status.st_mode)):
+            may_replace = self._overwrite and path == self._own_path(entry.name)
+            if status is None or (may_replace and not stat.S_ISDIR(status.st_mode)):
                 os.replace(part, path)  # onto a link, this replaces the link itself
                 return self._result(entry, path, is_new=True)
             if self._is_same(path, status, entry):
@@ -63,6 +71,8 @@ class Placement:
         for path, status in self._candidates(name):
             if status is None:
                 os.mkdir(path)
+                if path != self._own_path(name):
+                    log.warning(_RENAMED, name, path)
             if status is None or _is_plain_folder(status):
                 return path
         raise AssertionError("there is always another name")
@@ -72,7 +82,10 @@ class Placement:
         folder = self.folder(parent)
         stem = last.encode()[:_LONGEST_STEM].decode(errors="ignore")
         for attempt in itertools.count():
-            path = os.path.join(folder, f"{stem}.new-{attempt}" if attempt else last)
+            choice = f"{stem}.new-{attempt}" if attempt else last
+            if attempt and name.removesuffix(last) + choice in self._manifest.names:
+                continue
+            path = os.path.join(folder, choice)
             try:
                 status = os.lstat(path)
             except FileNotFoundError:
@@ -87,9 +100,13 @@ class Placement:
         except PermissionError:
             return False
 
+    def _own_path(self, name: str) -> str:
+        return os.path.join(self._out, *name.split("/"))
+
     def _result(self, entry: Entry, path: str, is_new: bool) -> ReceivedFile:
         assert entry.blake3 is not None
-        if path != os.path.join(self._out, *entry.name.split("/")):
+        if path != self._own_path(entry.name):
+            log.warning(_RENAMED, entry.name, path)
             return ReceivedFile(entry.name, Path(path), entry.size, entry.blake3, "renamed")
         return ReceivedFile(
             entry.name, Path(path), entry.size, entry.blake3, "written" if is_new else "unchanged"

@@ -1,6 +1,7 @@
 """Receiving files."""
 
 import contextlib
+import functools
 import logging
 import os
 import threading
@@ -9,21 +10,23 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
+from fecstream.errors import ArgumentError, ClosedError
 from fecstream.files.collector import Collector
 from fecstream.files.config import ReceiveFilesConfig
 from fecstream.files.reports import OnProgress, Progress, ReceiveReport, TransferError
-from fecstream.files.threads import watch
+from fecstream.files.threads import PROGRESS_INTERVAL, watch
 from fecstream.protocol.counters import ADVICE, PacketStats, snapshot
-from fecstream.transport.intake import count_overflows
+from fecstream.transport.opening import listening
+from fecstream.transport.overflows import count_overflows
 from fecstream.transport.udp import Inbox, UdpSocket
-from fecstream.transport.worker import Worker, listening
+from fecstream.transport.worker import Worker
 from fecstream.values import AddressLike, parse_address
 
 log = logging.getLogger(__name__)
 
 _RING_SIZE = 64 * 2**20  # five seconds of a stalled disk at the default rate
 _BYTES_PER_TURN = 2**21
-_TICK, _IDLE_TICK, _PROGRESS_INTERVAL = 0.02, 0.1, 0.1
+_TICK, _IDLE_TICK = 0.02, 0.1
 _GATHERING = 0.005
 
 
@@ -47,6 +50,7 @@ class FileReceiver:
         self._worker, self._timeout = worker, timeout
         self._progress: Progress | None = None
         self._stats = PacketStats()
+        self._is_closed = False
 
     @property
     def stats(self) -> PacketStats:
@@ -75,9 +79,11 @@ class FileReceiver:
     async def _next(self, progress: OnProgress | None, timeout: float | None) -> ReceiveReport:
         stop = threading.Event()
         self._progress = None
-        await watch(
-            self._worker, lambda: self._run(stop, timeout), stop, lambda: self._progress, progress
-        )
+        while not self._collector.reports:
+            if self._is_closed:
+                raise ClosedError("the receiver is closed")
+            work = functools.partial(self._run, stop, timeout)
+            await watch(self._worker, work, stop, lambda: self._progress, progress)
         report = self._collector.reports.popleft()
         if progress and report.complete:
             progress(Progress(report.bytes, report.bytes, report.seconds, report.link_loss))
@@ -87,7 +93,7 @@ class FileReceiver:
         """On the worker: receive until there is a report."""
         collector, inbox = self._collector, self._inbox
         began = next_tick = next_progress = monotonic()
-        while not collector.reports and not stop.is_set():
+        while not (collector.reports or stop.is_set() or self._is_closed):
             if not inbox.backlog and inbox.wait(_IDLE_TICK if collector.is_idle else _TICK):
                 stop.wait(_GATHERING)  # larger batches cost less, and a file is in no hurry
             for _, packets in inbox.take(_BYTES_PER_TURN):
@@ -98,7 +104,7 @@ class FileReceiver:
             count_overflows(collector.stats, self._socket, inbox)
             collector.tick(now, is_drained=not inbox.backlog)
             if now >= next_progress or collector.reports:
-                next_progress = now + _PROGRESS_INTERVAL
+                next_progress = now + PROGRESS_INTERVAL
                 self._progress, self._stats = collector.progress(now), snapshot(collector.stats)
             is_waiting = collector.is_idle and not collector.reports
             if timeout and is_waiting and now - max(began, collector.last_heard) >= timeout:
@@ -122,13 +128,17 @@ async def open_file_receiver(
 ) -> AsyncIterator[FileReceiver]:
     """Listen for broadcasts on `address`. The options are the fields of `ReceiveFilesConfig`."""
     config = ReceiveFilesConfig.merge(config, options)
+    if not isinstance(out, str | os.PathLike) or not os.fspath(out):
+        raise ArgumentError(f"{out!r} is not the path of a folder")
     async with listening(parse_address(address), config) as (socket, worker):
         with Inbox(socket, _RING_SIZE) as inbox:
             collector = await worker.run(lambda: Collector(Path(out), config, monotonic()))
+            receiver = FileReceiver(socket, inbox, collector, worker, config.timeout)
             try:
                 log.info("listening on %s", socket.address)
-                yield FileReceiver(socket, inbox, collector, worker, config.timeout)
+                yield receiver
             finally:
+                receiver._is_closed = True
                 await worker.run(collector.close)
 
 

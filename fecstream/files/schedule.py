@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from fecstream.files.coding import Fountain, Item, PassBegins, Symbols, encode_manifest
-from fecstream.files.layout import Layout
+from fecstream.files.layout import Layout, ceil_div
 from fecstream.files.manifest import CLOSING, OPENING, Manifest
 from fecstream.packets import Packets
 from fecstream.protocol import protection
 from fecstream.protocol.packer import Packer, rows
-from fecstream.protocol.wire import Header, Kind
+from fecstream.protocol.wire import CUT_SHORT, Header, Kind
 
 MANIFEST_SHARE = 1 / 256
 """At least this share of all packets is manifest, so that whoever joins soon has it."""
@@ -56,12 +56,13 @@ class Schedule:
                     closing = encode_manifest(item, CLOSING, self._packer.session, self._layout)
                     yield from self._spread(closing, 2 * closing.copy_size, SPREAD)
 
-    def ending(self) -> Iterator[Batch]:
+    def ending(self, is_cut_short: bool = False) -> Iterator[Batch]:
         """Lets a receiver that still lacks something fail now, not at its timeout."""
         copies = protection.copies(self._layout.config, protection.FILE_FAILURE)
         header = Header(Kind.BROADCAST_END, self._packer.session, 0)
+        body = Packets.of([CUT_SHORT * is_cut_short])
         for copy in range(copies):
-            yield Batch(self._packer.pack(header, copy, Packets.of([b""])), _ENDING_SPREAD / copies)
+            yield Batch(self._packer.pack(header, copy, body), _ENDING_SPREAD / copies)
 
     def _begin_pass(self, packets: int | None) -> Iterator[Batch]:
         spread = _LATER_SPREAD if self.passes else SPREAD
@@ -74,7 +75,7 @@ class Schedule:
         # In groups where there are plenty: each interruption costs a batch at both ends.
         self._manifest_group = 8 if (packets or 0) * self._manifest_share > 64 else 1
         if packets:
-            self._batch_size = min(self._largest_batch, -(-packets // _STEPS))
+            self._batch_size = min(self._largest_batch, ceil_div(packets, _STEPS))
             self._pause_per_packet = spread / packets if packets < TINY else 0.0
 
     def _data(self, symbols: Symbols) -> Iterator[Batch]:
@@ -93,7 +94,7 @@ class Schedule:
         return map(self._batch, self._fountain.take(count))
 
     def _spread(self, fountain: Fountain, count: int, seconds: float) -> Iterator[Batch]:
-        step = -(-count // _STEPS)
+        step = ceil_div(count, _STEPS)
         for _ in range(0, count, step):
             for symbols in fountain.take(step):
                 yield self._batch(symbols, seconds * len(symbols.rows) / count)

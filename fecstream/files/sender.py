@@ -21,8 +21,8 @@ from fecstream.files.schedule import Batch, Schedule
 from fecstream.files.threads import read_ahead, watch
 from fecstream.files.tree import Tree, name_roots
 from fecstream.protocol.packer import Packer
+from fecstream.transport.opening import sending
 from fecstream.transport.udp import Pacer, UdpSocket
-from fecstream.transport.worker import sending
 from fecstream.values import AddressLike, format_rate, parse_address
 
 log = logging.getLogger(__name__)
@@ -69,6 +69,8 @@ def _content(paths: Any) -> Roots | Readable:
     if not all(isinstance(path, str | os.PathLike) for path in paths):
         raise ArgumentError("send_files takes a path, several paths, or a binary file object")
     if paths == ["-"]:
+        if sys.__stdin__ is None:
+            raise ArgumentError("standard input is closed")
         # Unbuffered: a thread blocked inside the buffered object would abort Python's exit.
         return open(sys.stdin.fileno(), "rb", buffering=0, closefd=False)
     if "-" in paths:
@@ -127,18 +129,15 @@ class _Transmission:
         hint = "" if "rate" in config.model_fields_set else ", the default rate"
         log.info("sending to %s at %s%s", self._socket.peer, format_rate(config.rate), hint)
         self._started, self._schedule = time.monotonic(), schedule
+        is_cut_short = True
         try:
             with contextlib.closing(read_ahead(items, 2, self.stop)) as coded:
                 self._send(schedule.batches(coded), self.stop)
-            seconds = time.monotonic() - self._started
+            is_cut_short, seconds = self.stop.is_set(), time.monotonic() - self._started
         finally:
-            patience = threading.Event()  # an ending goes out even after `stop`, but not for long
-            timer = threading.Timer(1.0, patience.set)
-            timer.start()
-            with contextlib.suppress(FecError):
-                self._send(schedule.ending(), patience)
-            timer.cancel()
-            timer.join()
+            self._send_ending(schedule.ending(is_cut_short))
+        if is_cut_short:
+            log.info("stopped in pass %d, after %d packets", schedule.passes, self._packets)
         if self._socket.send_errors >= self._packets:
             raise NetworkError(f"the system refused every packet to {self._socket.peer}")
         return SendReport(
@@ -150,6 +149,16 @@ class _Transmission:
             wire_bytes=self._wire_bytes,
             seconds=seconds,
         )
+
+    def _send_ending(self, batches: Iterable[Batch]) -> None:
+        """It goes out even after `stop`, but not for long."""
+        patience = threading.Event()
+        timer = threading.Timer(1.0, patience.set)
+        timer.start()
+        with contextlib.suppress(FecError):
+            self._send(batches, patience)
+        timer.cancel()
+        timer.join()
 
     def _send(self, batches: Iterable[Batch], stop: threading.Event) -> None:
         for packets, pause in batches:

@@ -18,6 +18,7 @@ import struct
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from fecstream.errors import ArgumentError
@@ -91,6 +92,8 @@ def prepare(out: Path) -> None:
     try:
         out.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=out).close()
+    except ValueError as error:
+        raise ArgumentError(f"cannot write to {str(out)!r}: {error}") from None
     except OSError as error:
         reason = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
         raise ArgumentError(f"cannot write to {out}: {reason}") from None
@@ -99,14 +102,30 @@ def prepare(out: Path) -> None:
 
 def remove_abandoned(out: Path) -> None:
     """Only its own sender can finish a broadcast, so after a week of silence nobody will."""
-    if (out / STATE_FOLDER).is_symlink():
-        return
+    for folder, files in _idle_folders(out):
+        if time.time() - max(each.st_mtime for each in files) > _KEPT_FOR:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def make_room(out: Path, needed: int) -> bool:
+    """Is there room? If only the remains of other broadcasts stand in the way, they go."""
+    if (shortfall := needed - shutil.disk_usage(out).free) <= 0:
+        return True
+    idle = dict(_idle_folders(out))
+    if sum(each.st_size for files in idle.values() for each in files) < shortfall:
+        return False
+    for folder in idle:
+        shutil.rmtree(folder, ignore_errors=True)
+    return needed <= shutil.disk_usage(out).free
+
+
+def _idle_folders(out: Path) -> Iterator[tuple[Path, list[os.stat_result]]]:
+    """The state that no receiver is using, each with the status of its files."""
     for folder in (out / STATE_FOLDER).glob(f"{_PREFIX}*"):
-        with contextlib.suppress(OSError):
-            touched = max(path.lstat().st_mtime for path in [folder, *folder.iterdir()])
-            if time.time() - touched > _KEPT_FOR and not folder.is_symlink():
+        if not folder.is_symlink() and not folder.parent.is_symlink():
+            with contextlib.suppress(OSError):
                 os.close(_lock(folder))
-                shutil.rmtree(folder)
+                yield folder, [path.lstat() for path in folder.iterdir()]
 
 
 def _lock(folder: Path) -> int:

@@ -12,7 +12,7 @@ from fecstream.transport.worker import Worker
 
 Value = TypeVar("Value")
 
-_PROGRESS_INTERVAL = 0.1
+PROGRESS_INTERVAL = 0.1
 _POLL = 0.1
 
 
@@ -27,7 +27,7 @@ async def watch(
     future = worker.run(work)
     try:
         while not future.done():
-            await asyncio.wait([future], timeout=_PROGRESS_INTERVAL if progress else None)
+            await asyncio.wait([future], timeout=PROGRESS_INTERVAL if progress else None)
             if progress and (now := measure()):
                 progress(now)
     finally:

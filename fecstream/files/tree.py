@@ -90,7 +90,7 @@ def name_roots(paths: Sequence[str | os.PathLike[str]]) -> list[tuple[str, Path]
     roots: dict[str, Path] = {}
     for path in paths:
         name = os.path.basename(os.path.abspath(path))
-        if not name or not os.fspath(path):
+        if not name or not os.fspath(path) or "\0" in os.fspath(path):
             raise ArgumentError(f"{os.fspath(path)!r} has no name to arrive under")
         if name in roots:
             raise ArgumentError(f"{roots[name]} and {path} would both arrive as {name}")

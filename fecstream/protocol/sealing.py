@@ -9,6 +9,7 @@ bits), each key seals at most 2^24 packets, and the counter keeps nonces apart u
 import functools
 import itertools
 import secrets
+import threading
 from collections.abc import Iterator
 
 import numpy as np
@@ -33,19 +34,21 @@ _CACHED_CIPHERS = 2048
 
 
 class Sealer:
-    """Seals the packets of one session, for one thread at a time."""
+    """Seals the packets of one session."""
 
     def __init__(self, key: Key, session: int, started: int) -> None:
         self._cipher = functools.lru_cache(1)(functools.partial(_derive, key, session))
         self._prefix = (started % 2**32).to_bytes(4) + secrets.token_bytes(8)
         self._counter = 0
+        self._counter_lock = threading.Lock()  # a nonce used twice would let packets be forged
 
     def seal(self, packets: Packets, bodies: Packets) -> None:
         """Write `bodies`, sealed, behind the headers in `packets`."""
         count = len(packets)
-        if (left := -self._counter % _PACKETS_PER_KEY) < count:
-            self._counter += left  # so that one key serves the whole batch
-        first, self._counter = self._counter, self._counter + count
+        with self._counter_lock:
+            if (left := -self._counter % _PACKETS_PER_KEY) < count:
+                self._counter += left  # so that one key serves the whole batch
+            first, self._counter = self._counter, self._counter + count
         trailers = np.empty(count, _TRAILER)
         trailers["prefix"], trailers["counter"] = self._prefix, np.arange(first, first + count)
         data, places = packets.data, packets.starts + HEADER_SIZE

@@ -31,6 +31,9 @@ class Kind(enum.IntEnum):
     BROADCAST_END = 5
 
 
+CUT_SHORT = b"\1"
+"""The body of a broadcast's end, if its sender stopped before it had sent all."""
+
 STREAM_KINDS = frozenset({Kind.STREAM, Kind.STREAM_MARK})
 FILE_KINDS = frozenset(Kind) - STREAM_KINDS
 

@@ -8,10 +8,11 @@ from typing import NoReturn
 
 from fecstream.packets import Packets
 from fecstream.protocol.block import Block
-from fecstream.protocol.counters import Drop, PacketStats, drop, snapshot
+from fecstream.protocol.counters import snapshot
 from fecstream.protocol.stream.events import Output, ReceiverStats
 from fecstream.protocol.stream.receiver import StreamReceiver
 from fecstream.transport.config import ReceiverConfig
+from fecstream.transport.overflows import count_overflows
 from fecstream.transport.udp import Inbox, UdpSocket
 from fecstream.transport.worker import Worker, is_light
 
@@ -37,6 +38,7 @@ class Intake:
         )
         self._socket, self._worker = socket, worker
         self._inbox = Inbox(socket, _RING_SIZE)
+        self._loop = asyncio.get_running_loop()
         self._turn_ends = 0.0
         self._is_receiving = False
         self._timer: asyncio.TimerHandle | None = None
@@ -47,18 +49,6 @@ class Intake:
         return snapshot(self.core.stats)
 
     async def run(self, deliver: Deliver) -> NoReturn:
-        loop = asyncio.get_running_loop()
-
-        def on_timer() -> None:
-            if not self._is_receiving:
-                self._tick(deliver)
-            deadline = self.core.deadline
-            self._timer = (
-                loop.call_later(max(_TIMER_STEP, deadline - monotonic()), on_timer)
-                if deadline
-                else None
-            )
-
         try:
             while True:
                 await (asyncio.sleep(0) if self._inbox.backlog else self._inbox.ready())
@@ -66,10 +56,8 @@ class Intake:
                 await self._receive(deliver)
                 self._is_receiving = False
                 if self._timer is None:
-                    self._timer = loop.call_later(0, on_timer)
-                elif monotonic() > (
-                    self.core.deadline or math.inf
-                ):  # a busy link starves the timer
+                    self._timer = self._loop.call_later(_TIMER_STEP, self._on_timer, deliver)
+                elif monotonic() > (self.core.deadline or math.inf):  # starved by a busy link
                     self._tick(deliver)
         finally:
             if self._timer:
@@ -77,6 +65,14 @@ class Intake:
 
     def close(self) -> None:
         self._inbox.close()
+
+    def _on_timer(self, deliver: Deliver) -> None:
+        if not self._is_receiving:
+            self._tick(deliver)
+        self._timer = None
+        if (deadline := self.core.deadline) is not None:
+            delay = max(_TIMER_STEP, deadline - monotonic())
+            self._timer = self._loop.call_later(delay, self._on_timer, deliver)
 
     def _tick(self, deliver: Deliver) -> None:
         now = monotonic()
@@ -117,9 +113,3 @@ def _steps(packets: Packets) -> list[Packets]:
     return [
         packets[at : at + _PACKETS_PER_STEP] for at in range(0, len(packets), _PACKETS_PER_STEP)
     ]
-
-
-def count_overflows(stats: PacketStats, socket: UdpSocket, inbox: Inbox) -> None:
-    """Bring up to date the drops that happen before a state machine sees the packets."""
-    drop(stats, Drop.KERNEL, socket.kernel_drops - stats.drops[Drop.KERNEL])
-    drop(stats, Drop.RECEIVER_BEHIND, inbox.overflows - stats.drops[Drop.RECEIVER_BEHIND])

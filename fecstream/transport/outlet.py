@@ -20,6 +20,7 @@ MESSAGE_COST = 64
 _TIMER_STEP = 0.001
 _ENDING_PAUSE = 0.003
 _LONGEST_TURN = 0.002
+_PACKETS_PER_STEP = 512
 
 
 class Outlet:
@@ -35,15 +36,12 @@ class Outlet:
         self._core = StreamSender(Packer(config.key, time.time()), config.packet_size, monotonic())
         self._pacer = Pacer(config.rate)
         self._admitted: Packets | None = None  # paid for, but the socket was full
+        self._leaving = 0  # the room that the outbox's messages take
         self._is_encoding = False
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = math.inf
         self._idle = asyncio.Event()  # set while everything handed over has left
         self.configure(config)
-
-    @property
-    def session(self) -> int:
-        return self._core.session
 
     @property
     def stats(self) -> SenderStats:
@@ -107,10 +105,12 @@ class Outlet:
                 if not self._transmit(self._admitted):
                     return self._busy_until(now + _TIMER_STEP)
             elif not outbox:
+                self.room += self._leaving
+                self._leaving = self._capacity - self.room
                 self._take_waiting(now)  # first, so that no message waits for a block's repair
                 self._core.tick(now)
                 if not outbox:
-                    self.room = self._capacity
+                    self.room, self._leaving = self._capacity, 0
                     self._idle.set()
                     return self._core.deadline
             elif isinstance(first := outbox[0], Encoding):
@@ -119,7 +119,7 @@ class Outlet:
                     self._worker.run(first.run).add_done_callback(self._encoded)
                     return self._busy_until(math.inf)
                 outbox[0] = first.run()
-            elif not (count := self._pacer.admit(first.lengths, now)):
+            elif not (count := self._pacer.admit(first.lengths[:_PACKETS_PER_STEP], now)):
                 return self._busy_until(now + max(_TIMER_STEP, self._pacer.delay(now)))
             elif count == len(first):
                 self._admitted = first

@@ -11,8 +11,10 @@ from fecstream.protocol.stream.events import End, Event, Output, ReceiverStats
 from fecstream.transport.config import ReceiverConfig
 from fecstream.transport.intake import Intake
 from fecstream.transport.mailbox import Mailbox
-from fecstream.transport.worker import listening
+from fecstream.transport.opening import listening
 from fecstream.values import Address, AddressLike, parse_address
+
+_READS_PER_TURN = 1024
 
 
 class Receiver:
@@ -28,6 +30,7 @@ class Receiver:
         self._mailbox = Mailbox(config.memory_limit // 2, intake.core.stats)
         self._arrived = asyncio.Event()
         self._over: FecError | None = None
+        self._until_pause = _READS_PER_TURN
 
     @property
     def stats(self) -> ReceiverStats:
@@ -36,6 +39,9 @@ class Receiver:
 
     async def recv(self) -> bytes:
         """The next message. Raises `ClosedError` when there will be no more."""
+        self._until_pause -= 1
+        if self._until_pause < 0:
+            await self._pause()
         while (message := self._mailbox.take_message()) is None:
             await self._wait()
         return message
@@ -61,7 +67,13 @@ class Receiver:
         """Messages with their details, and the gaps and ends among them."""
         return _Events(self)
 
+    async def _pause(self) -> None:
+        """A reader that always finds a message waiting must still let other tasks run."""
+        self._until_pause = _READS_PER_TURN
+        await asyncio.sleep(0)
+
     async def _wait(self) -> None:
+        self._until_pause = _READS_PER_TURN
         if self._over:
             raise self._over.with_traceback(None)
         self._arrived.clear()

@@ -11,8 +11,8 @@ from fecstream.errors import ArgumentError, FecError
 from fecstream.protocol.stream.frames import MAX_MESSAGE_SIZE
 from fecstream.protocol.stream.sender import SenderStats
 from fecstream.transport.config import SenderConfig
+from fecstream.transport.opening import sending
 from fecstream.transport.outlet import MESSAGE_COST, Outlet
-from fecstream.transport.worker import sending
 from fecstream.values import AddressLike, parse_address
 
 BytesLike = bytes | bytearray | memoryview
@@ -60,7 +60,7 @@ class Sender:
 
     async def send_many(self, messages: Iterable[BytesLike]) -> None:
         """Send each message in turn. After an error, those before it have been sent."""
-        if isinstance(messages, bytes | bytearray | memoryview | str):
+        if isinstance(messages, BytesLike | str) or not isinstance(messages, Iterable):
             raise ArgumentError("send_many takes several messages; for one, use send")
         for message in messages:
             await self.send(message)

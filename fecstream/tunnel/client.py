@@ -8,9 +8,9 @@ from time import monotonic
 
 from fecstream.protocol.stream.events import Output
 from fecstream.transport.intake import Intake
+from fecstream.transport.opening import sending
 from fecstream.transport.outlet import Outlet
 from fecstream.transport.udp import Inbox, UdpSocket
-from fecstream.transport.worker import sending
 from fecstream.tunnel.common import (
     LABEL,
     TO_CLIENT,
@@ -48,8 +48,7 @@ async def run_client(
                 await run_together(client.forward(inbox), intake.run(client.reply), client.sweep())
             finally:
                 stats.refused += inbox.overflows + local.kernel_drops
-                stats.recovered = intake.core.stats.messages_recovered
-                stats.lost = intake.core.stats.messages_lost
+                stats.note(intake.stats)
                 await say_goodbye([outlet])
 
 

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from fecstream.packets import Packets
-from fecstream.protocol.stream.events import Messages, Output
+from fecstream.protocol.stream.events import Messages, Output, ReceiverStats
 from fecstream.settings import Duration
 from fecstream.transport.config import ReceiverConfig, SenderConfig
 from fecstream.transport.outlet import MESSAGE_COST, Outlet
@@ -62,6 +62,9 @@ class TunnelStats:
     refused: int = 0
     """At this end: past the flow limit, of an unknown flow, or with a queue full."""
     flows: int = 0
+
+    def note(self, link: ReceiverStats) -> None:
+        self.recovered, self.lost = link.messages_recovered, link.messages_lost
 
 
 def enter(outlet: Outlet, label: bytes, datagrams: Packets, stats: TunnelStats) -> None:

@@ -10,9 +10,10 @@ from time import monotonic
 from fecstream.errors import NetworkError
 from fecstream.protocol.stream.events import End, Output
 from fecstream.transport.intake import Intake
+from fecstream.transport.opening import listening
 from fecstream.transport.outlet import Outlet
 from fecstream.transport.udp import UdpSocket
-from fecstream.transport.worker import Worker, listening
+from fecstream.transport.worker import Worker
 from fecstream.tunnel.common import (
     LABEL,
     TO_CLIENT,
@@ -48,8 +49,7 @@ async def run_server(
             try:
                 await run_together(intake.run(server.forward), server.sweep())
             finally:
-                stats.recovered = intake.core.stats.messages_recovered
-                stats.lost = intake.core.stats.messages_lost
+                stats.note(intake.stats)
                 await server.close()
 
 
@@ -67,6 +67,7 @@ class _Client:
     origin: Address
     flows: dict[int, _Flow] = field(default_factory=dict)
     outlet: Outlet | None = None  # nothing travels back until the service replies
+    has_failed: bool = False
 
 
 class _Server:
@@ -99,8 +100,6 @@ class _Server:
         while True:
             await asyncio.sleep(self._config.sweep_interval)
             for session, client in list(self._clients.items()):
-                if client.outlet and client.outlet.failure:
-                    raise client.outlet.failure
                 client.origin = self._origins.get(session, client.origin)
                 self._close_flows(session, used_before=monotonic() - self._config.flow_timeout)
 
@@ -132,11 +131,16 @@ class _Server:
             if origin != self._target or not client.origin.port:
                 self._stats.refused += len(datagrams)
                 continue
-            if client.outlet is None:
+            if client.outlet is None or client.outlet.failure:
                 client.outlet = Outlet(self._link, client.origin, self._config, self._worker)
             client.outlet.to = client.origin
             flow.last_used = monotonic()
             enter(client.outlet, flow.label, datagrams, self._stats)
+            if client.outlet.failure:  # one client's small MTU must not end the others' tunnels
+                self._stats.refused += len(datagrams)
+                if not client.has_failed:
+                    log.warning("replies are being lost: %s", client.outlet.failure)
+                client.has_failed = True
 
     def _close_flows(self, session: int, used_before: float) -> None:
         if (client := self._clients.get(session)) is None:

@@ -97,6 +97,7 @@ def test_an_interrupted_sender_ends_cleanly_and_the_receiver_fails_honestly(tmp_
             pass
         assert (sender.stop(number), receiver.finish()) == (130, 1)
     assert "missing: file" in receiver.stderr
+    assert receiver.stderr.endswith("the sender stopped early; measured loss 0%\n")
     assert os.listdir(tmp_path / "out") == []
 
 
@@ -132,3 +133,24 @@ def test_names_put_no_control_codes_or_markup_on_a_terminal(tmp_path):
     assert rb"missing: [red]\x1b]0;title\x07\u202e[/nonsense]" in shown
     assert b"\x07" not in shown
     assert b"0 B of 1 B" in shown  # the bar
+
+
+def test_a_receiver_whose_reader_has_stalled_can_be_interrupted(tmp_path):
+    environment = {**os.environ, "TMPDIR": str(tmp_path)}
+    with Running("receive", "--listen", HERE, "--out", "-", env=environment) as receiver:
+        run("send", write(tmp_path / "file", 2_000_000), "--to", receiver.listening().address)
+        assert receiver.process.stdout.buffer.read(1)
+        receiver.process.terminate()
+        assert receiver.process.wait(60) == 130
+
+
+@pytest.mark.parametrize(
+    ("path", "closed", "status"), [("file", 1, 0), ("file", 2, 0), ("-", 0, 2)]
+)
+def test_a_closed_standard_stream_is_no_crash(tmp_path, path, closed, status):
+    write(tmp_path / "file", 1)
+    with socket.socket(type=socket.SOCK_DGRAM) as sink:
+        sink.bind(("127.0.0.1", 0))
+        to = "{}:{}".format(*sink.getsockname())
+        result = run("send", path, "--to", to, cwd=tmp_path, preexec_fn=lambda: os.close(closed))
+    assert result.returncode == status

@@ -52,6 +52,7 @@ def command(monkeypatch, capsys, tmp_path):
         ("send file - --to 127.0.0.1:9", "standard input"),
         ("send file", "--to"),
         ("receive --listen 127.0.0.1:0 --out file", "not a folder"),
+        ("receive --listen 127.0.0.1:0 --out=", "not the path of a folder"),
         ("receive --listen 127.0.0.1:0 --out - --json", "standard output"),
         ("receive --listen 127.0.0.1:0 --out in --timeout soon", "not a duration"),
         ("tunnel client --listen 127.0.0.1:0 --to 127.0.0.1:9 --block-size 0", "block_size"),

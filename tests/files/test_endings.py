@@ -5,13 +5,14 @@ import io
 import itertools
 import os
 import re
+import shutil
 
 import pytest
 
 from fecstream.files.parts import Parts
 from fecstream.protocol.wire import Kind
 from tests.files.simulation import Station, broadcast, lossy, receive
-from tests.forging import fields
+from tests.forging import fields, forge
 from tests.trees import write
 
 
@@ -96,7 +97,7 @@ def test_a_link_in_place_of_the_state_folder_is_refused(tmp_path):
     assert os.listdir(tmp_path / "outside") == []
 
 
-def test_a_full_disk_is_a_clear_error_and_the_transfer_can_resume(tmp_path, monkeypatch):
+def test_a_full_disk_is_a_clear_error_and_the_transfer_can_resume(tmp_path, monkeypatch, caplog):
     paths = [write(tmp_path / name, 500_000) for name in "abc"]
     carousel, write_block = broadcast(paths, packet_size=128, loop=True), Parts.write
 
@@ -109,5 +110,46 @@ def test_a_full_disk_is_a_clear_error_and_the_transfer_can_resume(tmp_path, monk
         patch.setattr(Parts, "write", fill_up)
         report = receive(itertools.islice(carousel, 20_000), tmp_path / "out")
     assert report.problem == f"cannot write to {tmp_path / 'out'}: No space left on device"
-    assert [file.name for file in report.missing] == ["b", "c"]
-    assert receive(itertools.islice(carousel, 40_000), tmp_path / "out").complete
+    assert [(file.name, file.reason) for file in report.missing] == [
+        ("b", "incomplete"),
+        ("c", "incomplete"),
+    ]
+    assert receive(itertools.islice(carousel, 19_000), tmp_path / "out").complete
+    assert "hash" not in caplog.text
+
+
+def test_overwrite_replaces_only_a_files_own_name(tmp_path):
+    paths = [write(tmp_path / "a", 1), write(tmp_path / "a.new-1", 2)]
+    (tmp_path / "out/a").mkdir(parents=True)
+    write(tmp_path / "out/a.new-2", 3)
+    assert receive(broadcast(paths), tmp_path / "out", overwrite=True).complete
+    sizes = {path.name: path.stat().st_size for path in tmp_path.glob("out/a.*")}
+    assert sizes == {"a.new-1": 2, "a.new-2": 3, "a.new-3": 1}
+
+
+def test_a_service_tries_a_carousel_again_after_a_disk_error(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "full")
+
+    carousel = broadcast(write(tmp_path / "file", 5000), loop=True)
+    with Station(tmp_path / "out") as station:
+        with monkeypatch.context() as patch:
+            patch.setattr(Parts, "write", refuse)
+            station.hear(itertools.islice(carousel, 200))
+        assert not station.reports.pop().complete
+        station.wait(31)
+        station.hear(itertools.islice(carousel, 200))
+        assert station.reports.pop().complete
+
+
+@pytest.mark.parametrize("freed_by", ["its ending", "need of space"])
+def test_the_remains_of_a_dead_broadcast_make_way(tmp_path, monkeypatch, freed_by):
+    out, usage = tmp_path / "out", shutil.disk_usage(tmp_path)
+    receive(itertools.islice(broadcast(write(tmp_path / "dead", 500_000), session=5), 200), out)
+    assert list(out.glob(".fecstream/*/*.block"))
+    if freed_by == "its ending":
+        receive([forge(kind=Kind.BROADCAST_END, session=5)], out)
+    else:
+        monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=0))
+        receive(broadcast(write(tmp_path / "next", 1000)), out)
+    assert not (out / ".fecstream").exists()

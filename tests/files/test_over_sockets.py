@@ -6,7 +6,15 @@ import time
 
 import pytest
 
-from fecstream import TransferError, open_file_receiver, open_sender, receive_files, send_files
+from fecstream import (
+    ArgumentError,
+    ClosedError,
+    TransferError,
+    open_file_receiver,
+    open_sender,
+    receive_files,
+    send_files,
+)
 from fecstream.emulation import open_proxy
 from fecstream.files.parts import Parts
 from fecstream.transport.udp import opening
@@ -90,3 +98,22 @@ async def test_the_timeout_names_a_wrong_key_or_the_wrong_kind_of_sender(tmp_pat
         await send_files(io.BytesIO(b"x"), receiver.address, key=os.urandom(32))
         with pytest.raises(TransferError, match="different key"):
             await receiver.receive()
+
+
+async def test_closing_ends_a_receive_that_is_under_way(tmp_path):
+    async with open_file_receiver(HERE, tmp_path) as receiver:
+        receiving = asyncio.create_task(receiver.receive())
+        await asyncio.sleep(0.05)
+    for attempt in receiving, receiver.receive():
+        with pytest.raises(ClosedError):
+            await attempt
+
+
+async def test_what_is_not_a_path_is_refused():
+    for call in (
+        send_files("a\0b", "127.0.0.1:9"),
+        send_files(5, "127.0.0.1:9"),
+        receive_files(HERE, None),
+    ):
+        with pytest.raises(ArgumentError):
+            await call

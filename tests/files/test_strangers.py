@@ -36,7 +36,7 @@ def test_a_forged_broadcast_with_a_plain_name_is_taken(tmp_path):
 def test_no_name_leads_outside(tmp_path, name):
     packets = forged_broadcast([entry_for(name.format(outside=tmp_path), b"x")], b"x")
     report = receive(packets, tmp_path / "out")
-    assert (report.complete, report.stats.drops[Drop.BAD_MANIFEST]) == (False, 1)
+    assert (report.complete, report.stats.drops[Drop.BAD_MANIFEST]) == (False, len(packets))
     assert list(tmp_path.rglob("*")) == [tmp_path / "out"]
 
 
@@ -105,3 +105,11 @@ def test_a_finished_broadcast_is_not_taken_again(tmp_path, key):
         station.hear(packets)
         station.wait(60)
         assert (list(station.reports), os.listdir(tmp_path / "out")) == ([], [])
+
+
+def test_a_refused_carousel_fails_at_the_timeout_with_the_reason(tmp_path):
+    with Station(tmp_path, timeout=5) as station:
+        for _ in range(6):
+            station.hear(forged_broadcast([entry_for("../x", b"x")], b"x"))
+            station.wait(1)
+        assert "'../x' is not a plain relative name" in station.reports[0].problem

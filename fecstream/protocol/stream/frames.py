@@ -18,6 +18,9 @@ _FRAGMENT_MASK = 0xFFFF
 MARK = struct.Struct("<Q?")  # sequence of the first message not wholly before the mark; ended
 MAX_AGE_MS = 0xFFFF
 
+Frames = dict[int, bytes]
+"""By position."""
+
 
 def split(messages: Iterable[bytes], first_sequence: int, frame_size: int) -> list[bytes]:
     """The frames of `messages`, none longer than `frame_size`."""

@@ -2,11 +2,12 @@
 
 import heapq
 from collections import deque
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from fecstream.protocol.counters import Drop, drop
 from fecstream.protocol.stream.events import ReceiverStats
-from fecstream.protocol.stream.frames import MARK, MAX_AGE_MS
+from fecstream.protocol.stream.frames import MARK
 from fecstream.protocol.stream.open_block import OpenBlock
 from fecstream.protocol.stream.sequencer import Sequencer
 from fecstream.protocol.wire import Kind, Run
@@ -24,9 +25,21 @@ class Milestone(NamedTuple):
     heard: float
 
 
+@dataclass(slots=True)
+class Memory:
+    """What the open blocks of all streams take, in bytes."""
+
+    used: int = 0
+
+
 class IncomingStream:
     def __init__(
-        self, first: Run, sequencer: Sequencer, stats: ReceiverStats, listening_since: float
+        self,
+        first: Run,
+        sequencer: Sequencer,
+        stats: ReceiverStats,
+        total: Memory,
+        listening_since: float,
     ) -> None:
         self.session, self.started = first.header.session, first.started
         self.sequencer = sequencer
@@ -35,7 +48,7 @@ class IncomingStream:
         self.last_heard = listening_since
         self.horizon = sequencer.position
         """The furthest block heard of."""
-        self._stats = stats
+        self._stats, self._total = stats, total
         # Until a packet gives the sender's age, and so tells a late join from a lost opening.
         self._listening_since = None if sequencer.position else listening_since
         self._blocks: dict[int, OpenBlock] = {}  # until the cursor has passed them
@@ -54,7 +67,7 @@ class IncomingStream:
         self.packets += len(run.ids)
         self.last_heard = now
         if self._listening_since is not None and not header.k:
-            listened_ms = min(MAX_AGE_MS - 1, 1000 * (now - self._listening_since))
+            listened_ms = 1000 * (now - self._listening_since)
             self.sequencer.joined_late = header.repair > listened_ms and not self.sequencer.sequence
             self._listening_since = None
         block = None
@@ -70,13 +83,13 @@ class IncomingStream:
 
     def collect(self, block: OpenBlock) -> None:
         """Deliver what solving `block` has recovered."""
-        self.memory -= block.memory
-        positions, frames = block.recover()
-        self.memory += block.memory
+        before = block.memory
+        frames = block.recover()
+        self._charge(block.memory - before)
         if not self.sequencer.joined_late:
-            self._rebuilt.update(positions)
-            self._stats.source_packets_lost += len(positions)
-        self.sequencer.add(positions, frames, recovered=True)
+            self._rebuilt.update(frames)
+            self._stats.source_packets_lost += len(frames)
+        self.sequencer.add(frames, recovered=True)
         self._retire()
 
     def expire(self, now: float, max_wait: float) -> None:
@@ -120,6 +133,9 @@ class IncomingStream:
         self._pass(run.header.block, sequence, now)
         if ended:
             self._ending = Milestone(run.header.block, sequence, now)
+        elif self.sequencer.joined_late:  # this is where we came in: later losses are real
+            self.sequencer.skip_to(run.header.block)
+            self.sequencer.account_through(sequence)
 
     def _pass(self, position: int, sequence: int, now: float) -> None:
         if position > self.horizon:
@@ -132,16 +148,16 @@ class IncomingStream:
         if block is None and start + (k or max(run.ids.tolist()) + 1) > self.sequencer.position:
             block = self._blocks[start] = OpenBlock(start, self._stats)
             heapq.heappush(self._starts, start)
-            self.memory += block.memory
+            self._charge(block.memory)
         if block is None or block.is_finished:
             self._count_stragglers(run)
             return None
-        self.memory -= block.memory
+        before = block.memory
         if k:
             block.add_repair(run)
         else:
-            self.sequencer.add(*block.add_source(run), recovered=False)
-        self.memory += block.memory
+            self.sequencer.add(block.add_source(run), recovered=False)
+        self._charge(block.memory - before)
         return block if block.assembler and block.assembler.is_worth_solving else None
 
     def _count_stragglers(self, run: Run) -> None:
@@ -152,6 +168,10 @@ class IncomingStream:
         overtaken = self._rebuilt.intersection((run.ids + run.header.block).tolist())
         self._rebuilt -= overtaken
         self._stats.source_packets_lost -= len(overtaken)
+
+    def _charge(self, size: int) -> None:
+        self.memory += size
+        self._total.used += size
 
     def _skip_to(self, *positions: int) -> None:
         self.sequencer.skip_to(max(positions))
@@ -165,8 +185,8 @@ class IncomingStream:
     def _retire_first(self) -> None:
         end = self._end_of_first()
         block = self._blocks.pop(heapq.heappop(self._starts))
-        self.memory -= block.memory
-        block.close(end)
+        self._charge(-block.memory)
+        block.close(end, self.sequencer.skipped_until)
 
     def _end_of_first(self) -> int:
         """Where the first open block ends at the latest, or 0 if it may still grow."""

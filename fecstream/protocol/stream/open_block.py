@@ -6,13 +6,12 @@ from fecstream.packets import Packets
 from fecstream.protocol.block import SYMBOL_COST, Block
 from fecstream.protocol.counters import Drop, drop
 from fecstream.protocol.stream.events import ReceiverStats
+from fecstream.protocol.stream.frames import Frames
 from fecstream.protocol.wire import MAX_K, Header, Kind, Run
 
 _BLOCK_COST = 1024
+_ASSEMBLED_IN_ONE_GO = 2**21  # bytes: a larger block is copied as it grows, to spare the loop
 _SOURCE = Header(Kind.STREAM, 0, 0)
-
-Frames = tuple[list[int], list[bytes]]
-"""Positions, and the frame at each."""
 
 
 class OpenBlock:
@@ -25,37 +24,37 @@ class OpenBlock:
         self.is_finished = False
         self.memory = _BLOCK_COST
         self._start, self._stats = start, stats
-        self._frames: dict[int, bytes] = {}  # by symbol id
+        self._frames: Frames = {}
         self._assembler_memory = 0
 
     def add_source(self, run: Run) -> Frames:
         """Returns the frames that are new."""
-        ids, frames = run.ids.tolist(), run.bodies.to_list()
+        start, ids = self._start, run.ids.tolist()
         if max(ids) >= (self.k or MAX_K):
             drop(self._stats, Drop.MALFORMED if self.k else Drop.BLOCK_LIMIT, len(ids))
-            return [], []
-        new = dict(zip(ids, frames, strict=True))
+            return {}
+        new = dict(zip(map(start.__add__, ids), run.bodies.to_list(), strict=True))
         for known in new.keys() & self._frames.keys():
             del new[known]
         drop(self._stats, Drop.DUPLICATE, len(ids) - len(new))
-        if new and self.assembler and not self._assemble(_as_run(new)):
-            return [], []
+        if new and self.assembler and not self._assemble(self._as_run(new)):
+            return {}
         self._frames.update(new)
         self.memory += sum(map(len, new.values())) + 2 * SYMBOL_COST * len(new)
         if len(self._frames) == self.k:
             self._finish()
-        return [self._start + id_ for id_ in new], list(new.values())
+        elif self.assembler is None and self.memory > _ASSEMBLED_IN_ONE_GO:
+            self._start_assembler()
+        return new
 
     def add_repair(self, run: Run) -> None:
+        if not self.k and len(self._frames) == run.header.k > max(self._frames) - self._start:
+            self._stats.packets_unneeded += len(run.ids)
+            self.k = run.header.k
+            self._finish()
+            return
         if self.assembler is None:
-            if len(self._frames) == run.header.k > max(self._frames):
-                self._stats.packets_unneeded += len(run.ids)
-                self.k = run.header.k
-                self._finish()
-                return
-            self.assembler = Block(self._stats)
-            if self._frames:
-                self._assemble(_as_run(self._frames))
+            self._start_assembler()
         if int(run.ids.min()) < run.header.k:
             drop(self._stats, Drop.MALFORMED, len(run.ids))  # source is sent before k is known
         elif self._assemble(run):
@@ -66,19 +65,25 @@ class OpenBlock:
         assert self.assembler is not None
         self._charge_for(self.assembler)
         if (source := self.assembler.source) is None:
-            return [], []
-        missing = [id_ for id_ in range(self.k) if id_ not in self._frames]
+            return {}
+        start = self._start
+        missing = [at for at in range(start, start + self.k) if at not in self._frames]
         self._finish()
-        return [self._start + id_ for id_ in missing], [source[id_].tobytes() for id_ in missing]
+        return {at: source[at - start].tobytes() for at in missing}
 
-    def close(self, end: int) -> None:
+    def close(self, end: int, skipped_until: int) -> None:
         """The cursor has passed it. `end` is where the next block is known to begin."""
         if not self.is_finished:
             # With all its repair lost, a block is known to be whole only by that.
             is_intact = not self.k and len(self._frames) == end - self._start
             self._stats.blocks_intact += is_intact
-            self._stats.blocks_failed += not is_intact
+            self._stats.blocks_failed += not is_intact and skipped_until > self._start
         self.assembler = None
+
+    def _start_assembler(self) -> None:
+        self.assembler = Block(self._stats)
+        if self._frames:
+            self._assemble(self._as_run(self._frames))
 
     def _assemble(self, run: Run) -> bool:
         assert self.assembler is not None
@@ -100,6 +105,6 @@ class OpenBlock:
         self.memory -= self._assembler_memory
         self.is_finished, self.assembler, self._frames = True, None, {}
 
-
-def _as_run(frames: dict[int, bytes]) -> Run:
-    return Run(_SOURCE, np.fromiter(frames, np.int64), Packets.of(list(frames.values())))
+    def _as_run(self, frames: Frames) -> Run:
+        ids = np.fromiter(frames, np.int64) - self._start
+        return Run(_SOURCE, ids, Packets.of(list(frames.values())))

@@ -10,7 +10,7 @@ from fecstream.protocol.counters import Drop, drop
 from fecstream.protocol.gate import Gate
 from fecstream.protocol.sessions import MAX_SESSIONS, Bookmark, History, SessionTable
 from fecstream.protocol.stream.events import End, Output, ReceiverStats
-from fecstream.protocol.stream.incoming import IncomingStream
+from fecstream.protocol.stream.incoming import IncomingStream, Memory
 from fecstream.protocol.stream.open_block import OpenBlock
 from fecstream.protocol.stream.sequencer import Sequencer, UnorderedSequencer
 from fecstream.protocol.wire import STREAM_KINDS, Kind, Run
@@ -48,7 +48,7 @@ class StreamReceiver:
         self._listening_since = self._next_tick = now
         self._streams: SessionTable[IncomingStream] = SessionTable()
         self._history = History()
-        self._memory = 0
+        self._memory = Memory()
         self._events: list[Output] = []
         self._decodings: dict[OpenBlock, IncomingStream] = {}
 
@@ -65,10 +65,8 @@ class StreamReceiver:
             # Only news may move the origin, or a replayed packet could redirect replies.
             if run.header.block > stream.horizon or not stream.packets:
                 self.origins[stream.session] = origin
-            self._memory -= stream.memory
             if block := stream.add(run, now):
                 self._decodings[block] = stream
-            self._memory += stream.memory
             if stream.packets >= _ESTABLISHED_AFTER:
                 self._streams.establish(stream.session)
             if stream.has_ended:
@@ -80,17 +78,14 @@ class StreamReceiver:
             stream = self._decodings.pop(open_block := next(iter(self._decodings)))
             if open_block.assembler:  # or it has been finished, or given up, since
                 return Decoding(stream, open_block, open_block.assembler)
-        if self._memory > self._memory_limit:
+        if self._memory.used > self._memory_limit:
             self._make_room()
         return None
 
     def collect(self, decoding: Decoding) -> None:
-        stream = decoding.stream
-        self._memory -= stream.memory
-        stream.collect(decoding.open_block)
-        self._memory += stream.memory
-        if stream.has_ended:
-            self._close(stream)
+        decoding.stream.collect(decoding.open_block)
+        if decoding.stream.has_ended:
+            self._close(decoding.stream)
 
     def tick(self, now: float) -> None:
         """Give up on what is overdue. Call it only when no packet is waiting to be received."""
@@ -98,9 +93,7 @@ class StreamReceiver:
             return
         self._next_tick = now + min(_LONGEST_TICK, max(0.005, self._max_wait / 4))
         for stream in self._streams.all():
-            self._memory -= stream.memory
             stream.expire(now, self._max_wait)
-            self._memory += stream.memory
             if stream.has_ended or now - stream.last_heard >= SENDER_TIMEOUT + self._max_wait:
                 self._close(stream)
 
@@ -123,14 +116,13 @@ class StreamReceiver:
                 return None
             self._close(stalest, announce=False)
         sequencer = self._sequencer(session, bookmark, self._events, self.stats)
-        stream = IncomingStream(run, sequencer, self.stats, self._listening_since)
+        stream = IncomingStream(run, sequencer, self.stats, self._memory, self._listening_since)
         self._streams.add(session, stream)
         self.stats.senders += 1
         return stream
 
     def _close(self, stream: IncomingStream, announce: bool = True) -> None:
         ended, sequencer = stream.has_ended, stream.sequencer
-        self._memory -= stream.memory
         stream.close()
         self._streams.remove(stream.session)
         del self.origins[stream.session]
@@ -147,10 +139,8 @@ class StreamReceiver:
         """The streams that hold the most give up their oldest blocks."""
         target = self._memory_limit * 7 // 8  # some slack, so that a flood sorts seldom
         streams = sorted(self._streams.all(), key=lambda stream: stream.memory)
-        while self._memory > target:
+        while self._memory.used > target:
             stream = streams.pop()
-            self._memory -= stream.memory
-            while stream.memory and self._memory + stream.memory > target:
+            while stream.memory and self._memory.used > target:
                 drop(self.stats, Drop.MEMORY_LIMIT)
                 stream.give_up_oldest()
-            self._memory += stream.memory

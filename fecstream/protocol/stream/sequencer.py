@@ -3,7 +3,7 @@
 from fecstream.protocol.counters import Drop, drop
 from fecstream.protocol.sessions import Bookmark
 from fecstream.protocol.stream.events import Gap, Messages, Output, ReceiverStats
-from fecstream.protocol.stream.frames import FRAME, MORE, SEQUENCE_SHIFT, Fragments, parse
+from fecstream.protocol.stream.frames import FRAME, MORE, SEQUENCE_SHIFT, Fragments, Frames, parse
 
 
 class Sequencer:
@@ -13,8 +13,10 @@ class Sequencer:
         self.position, self.sequence = start.position, start.sequence
         self.joined_late = False
         """If so, what was sent before the first delivered message is no loss."""
+        self.skipped_until = 0
+        """The end of the last hole that was given up."""
         self._sender, self._events, self._stats = sender, events, stats
-        self._ahead: dict[int, bytes] = {}  # frames, by position
+        self._ahead: Frames = {}
         self._recovered: set[int] = set()  # positions among them
         self._joining = (-1, Fragments())  # the split message at the cursor, by first position
 
@@ -23,11 +25,10 @@ class Sequencer:
         """The position after the furthest frame that is here."""
         return max(self._ahead, default=self.position - 1) + 1
 
-    def add(self, positions: list[int], frames: list[bytes], recovered: bool) -> None:
+    def add(self, new: Frames, recovered: bool) -> None:
         """Take frames that have not been added before."""
-        new = dict(zip(positions, frames, strict=True))
-        if new and (min(positions) < self.position or min(map(len, frames)) < FRAME.size):
-            drop(self._stats, Drop.MALFORMED, sum(len(frame) < FRAME.size for frame in frames))
+        if new and (min(new) < self.position or min(map(len, new.values())) < FRAME.size):
+            drop(self._stats, Drop.MALFORMED, sum(len(each) < FRAME.size for each in new.values()))
             new = {
                 at: each
                 for at, each in new.items()
@@ -47,7 +48,7 @@ class Sequencer:
                 if not self.joined_late:
                     self._stats.source_packets_due += stop - self.position
                     self._stats.source_packets_lost += stop - self.position
-                self.position = stop
+                self.position = self.skipped_until = stop
                 self._advance()
 
     def account_through(self, sequence: int) -> None:
@@ -63,12 +64,18 @@ class Sequencer:
         take, unpack, head = self._ahead.pop, FRAME.unpack_from, FRAME.size
         rebuilt, position = self._recovered, self.position
         run = Messages(self._sender, self.sequence)
+        next_label, step = self.sequence << SEQUENCE_SHIFT, 1 << SEQUENCE_SHIFT
         while frame := take(position, None):
-            plain_and_next = (run.first + len(run.data)) << SEQUENCE_SHIFT, len(frame) - head
-            if unpack(frame) == plain_and_next and position not in rebuilt:
-                run.data.append(frame[head:])
+            label, length = unpack(frame)
+            if label == next_label and head + length <= len(frame):  # the next message, whole
+                if position in rebuilt:
+                    rebuilt.remove(position)
+                    run.recovered.add(label >> SEQUENCE_SHIFT)
+                run.data.append(frame[head : head + length])
+                next_label += step
             else:
                 run = self._step(run, position, frame)
+                next_label = run.end << SEQUENCE_SHIFT
             position += 1
         self._pass(run)
         self._stats.source_packets_due += position - self.position
@@ -95,7 +102,7 @@ class Sequencer:
         run.append(data, is_recovered)
         return run
 
-    def _arrived(self, frames: dict[int, bytes], recovered: bool) -> None:
+    def _arrived(self, frames: Frames, recovered: bool) -> None:
         """In order, there is nothing to do until the cursor gets there."""
 
     def _pass(self, run: Messages) -> None:
@@ -126,7 +133,7 @@ class UnorderedSequencer(Sequencer):
             if first + len(fragments.parts) < self.position:  # the cursor has skipped one
                 del self._fragments[first]
 
-    def _arrived(self, frames: dict[int, bytes], recovered: bool) -> None:
+    def _arrived(self, frames: Frames, recovered: bool) -> None:
         run = None
         for position, frame in frames.items():
             sequence, fragment, data = parse(frame)

@@ -16,7 +16,7 @@ from fecstream.transport.udp.portable import BATCH_BYTES, BATCH_DATAGRAMS, Sent
 from fecstream.transport.udp.ring import STOP, Ring
 from fecstream.values import Address
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 SUPPORTED = sys.platform == "linux" and sys.maxsize > 2**32 and sys.byteorder == "little"
 
@@ -41,7 +41,7 @@ class LinuxDriver:
         if rest.consumed > rest.lost:
             too_long = sent.stopped_by == errno.EMSGSIZE  # and so it has to go in fragments
             self._largest_segment = int(packets.lengths[sent.consumed]) - 1 if too_long else 0
-            logger.debug("a segmented send to %s failed: %s", to, os.strerror(sent.stopped_by))
+            log.debug("a segmented send to %s failed: %s", to, os.strerror(sent.stopped_by))
         consumed, lost = sent.consumed + rest.consumed, sent.lost + rest.lost
         return Sent(consumed, lost, rest.fault or sent.fault, rest.stopped_by)
 

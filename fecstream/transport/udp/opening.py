@@ -13,7 +13,7 @@ from fecstream.transport.udp.addresses import IpAddress, family_of, resolve, to_
 from fecstream.transport.udp.interfaces import Interface, find_interface
 from fecstream.values import Address
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 _RECEIVE_BUFFER = 16 << 20
 _SEND_BUFFER = 256 << 10  # small enough to fill before the interface's queue overflows
@@ -44,7 +44,7 @@ def open_listening(address: Address, interface: str | None, source: str | None) 
         else:
             _bind(sock, ip, address.port, chosen)
     if chosen:
-        logger.info("using interface %s for %s", chosen.name, address)
+        log.info("using interface %s for %s", chosen.name, address)
     return sock
 
 
@@ -71,7 +71,7 @@ def open_towards(
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
         _bind(sock, local, 0, chosen)
     if chosen:
-        logger.info("using interface %s for %s", chosen.name, address)
+        log.info("using interface %s for %s", chosen.name, address)
     return sock, _with_zone(ip, address.port, chosen)
 
 

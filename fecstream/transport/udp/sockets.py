@@ -22,7 +22,7 @@ from fecstream.transport.udp.portable import BATCH_BYTES, PortableDriver, Select
 from fecstream.transport.udp.ring import Arrival, Ring, commit, reserve
 from fecstream.values import Address
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 _QUIET_SECONDS = 10.0  # link faults closer together than this are one outage, and one log line
 _STOP_CHECK_SECONDS = 0.05
@@ -163,7 +163,7 @@ class UdpSocket:
         self.send_errors += lost
         now = time.monotonic()
         if now - self._last_fault > _QUIET_SECONDS:
-            logger.warning("packets to %s are being lost: %s", to, os.strerror(fault))
+            log.warning("packets to %s are being lost: %s", to, os.strerror(fault))
         self._last_fault = now
 
 

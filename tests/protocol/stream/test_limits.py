@@ -25,7 +25,7 @@ def test_a_flood_of_sessions_disturbs_neither_a_running_stream_nor_the_next():
         )
         sim.send(running, numbered(1, first=20 + wave), interval=0.01)
         assert sim.stats.senders <= MAX_SESSIONS
-        assert sim.receiver._memory <= 8e6
+        assert sim.receiver._memory.used <= 8e6
     sim.send(sim.add_sender(), [b"next"])
     sim.wait(0.1)
     assert sim.messages == [*numbered(50), b"next"]
@@ -50,7 +50,7 @@ def test_a_stream_that_never_fills_its_holes_meets_the_memory_limit():
     sim = Simulation(memory_limit="1MB", max_wait="1h")
     for block in range(0, 3000, 2):
         sim.inject([forge(frame(bytes(1000), block + 1), block=block, id=1)])
-        assert sim.receiver._memory <= 1e6
+        assert sim.receiver._memory.used <= 1e6
     assert len(sim.messages) == len(sim.gaps) > 1000
 
 

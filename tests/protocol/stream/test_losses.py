@@ -116,3 +116,29 @@ def test_a_message_that_lacks_a_fragment_is_a_gap_and_leaves_nothing_behind(orde
     (stream,) = sim.receiver._streams.all()
     assert stream.memory == 0
     assert not any(type(each) is dict and each for each in vars(stream.sequencer).values())
+
+
+@pytest.mark.parametrize("earlier", [0, 20])
+def test_losses_count_from_the_first_mark_that_a_late_joiner_hears(earlier):
+    sim = Simulation(dropping(*((earlier, id) for id in range(5))))
+    sender = sim.add_sender(repair=0)
+    sim.send(sender, numbered(earlier))
+    sim.wait(3)
+    sim.restart_receiver()
+    sim.wait(0.6)
+    sim.send(sender, numbered(10))
+    sim.wait(2)
+    assert (sim.gaps, len(sim.messages)) == ([(earlier, 5)], 5)
+
+
+def test_a_long_outage_from_the_very_start_is_a_gap():
+    sim = Simulation(lambda packet: sim.now < 80)
+    sim.wait(10)
+    sim.send(sim.add_sender(), numbered(75), interval=1)
+    assert sim.gaps == [(0, 70)]
+
+
+def test_a_block_given_up_with_nothing_missing_has_not_failed():
+    sim = Simulation(memory_limit="100kB")
+    sim.send(sim.add_sender(max_delay=10), numbered(500, size=1000))
+    assert (len(sim.messages), sim.stats.blocks_failed) == (500, 0)

@@ -1,0 +1,60 @@
+"""What every sender and receiver starts with: a socket, a worker, and loaded kernels."""
+
+import contextlib
+import functools
+from collections.abc import AsyncIterator, Callable
+
+import numpy as np
+
+from fecstream import codec
+from fecstream.packets import Packets
+from fecstream.protocol.block import Block
+from fecstream.protocol.counters import PacketStats
+from fecstream.protocol.gate import Gate
+from fecstream.protocol.kernels import write_checksums
+from fecstream.protocol.packer import Packer
+from fecstream.protocol.wire import STREAM_KINDS, Header, Kind
+from fecstream.transport import udp
+from fecstream.transport.config import Listening, Sending
+from fecstream.transport.udp import UdpSocket
+from fecstream.transport.worker import Worker
+from fecstream.values import Address
+
+
+@functools.cache
+def warm_up() -> None:
+    """Load or compile every kernel now, so that none stalls a transfer later."""
+    # glibc keeps freed buffers for reuse only up to the largest that it has seen freed. Without
+    # this one, which is never touched, every block's memory would be faulted in afresh.
+    np.empty(30 * 2**20, np.uint8)
+    codec.warm_up()
+    udp.warm_up()
+    packets = Packer().pack(Header(Kind.STREAM, 0, 0), 0, Packets.of([b""]))
+    write_checksums(packets.data, packets.starts, packets.lengths)  # otherwise used only with a key
+    stats = PacketStats()
+    Block(stats).add(*Gate(STREAM_KINDS, None, stats).admit(packets))
+
+
+Opening = contextlib.AbstractAsyncContextManager[tuple[UdpSocket, Worker]]
+
+
+def listening(address: Address, config: Listening) -> Opening:
+    """A bound socket, and a worker."""
+    return _opened(
+        lambda: UdpSocket.listen(address, interface=config.interface, source=config.source)
+    )
+
+
+def sending(address: Address, config: Sending) -> Opening:
+    """A socket whose `peer` is `address`, and a worker."""
+    return _opened(lambda: UdpSocket.towards(address, interface=config.interface, ttl=config.ttl))
+
+
+@contextlib.asynccontextmanager
+async def _opened(open_socket: Callable[[], UdpSocket]) -> AsyncIterator[tuple[UdpSocket, Worker]]:
+    # The worker ends first, so the socket is closed even if we are cancelled while it opens.
+    with contextlib.ExitStack() as stack:
+        async with Worker() as worker:
+            socket = await worker.run(lambda: stack.enter_context(open_socket()))
+            await worker.run(warm_up)
+            yield socket, worker
