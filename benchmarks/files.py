@@ -9,6 +9,7 @@ import contextlib
 import json
 import math
 import signal
+import socket
 import statistics
 import subprocess
 import sysconfig
@@ -23,7 +24,6 @@ from benchmarks.harness import (
     is_copy,
     link,
     main,
-    plain_socket,
     raw_limit,
     wait_until,
 )
@@ -117,9 +117,9 @@ def carousel():
                 )
 
 
-def _strangers(near, address):
+def _strangers(address):
     """Well-formed packets of 100,000 sessions that claim the largest blocks that are allowed."""
-    sock, start = plain_socket(near), time.monotonic()
+    sock, start = socket.socket(type=socket.SOCK_DGRAM), time.monotonic()
     yield
     for number in range(100_000):
         size = 65_475 if number % 20 == 0 else 1024
@@ -137,7 +137,7 @@ def flood():
 
         @contextlib.contextmanager
         def strangers():
-            with Child(near, _strangers, near, far.ipv4) as child:
+            with Child(near, _strangers, far.ipv4) as child:
                 next(child)
                 yield
                 assert not child.process.is_alive(), "the flood must end before the transfer does"

@@ -4,7 +4,6 @@ import contextlib
 import filecmp
 import multiprocessing
 import os
-import socket
 import sys
 import threading
 import time
@@ -53,13 +52,6 @@ def generate(path, size):
 def is_copy(original, copy):
     filecmp.clear_cache()
     return copy.exists() and filecmp.cmp(original, copy, shallow=False)
-
-
-def plain_socket(host):
-    with host.entered():
-        sock = socket.socket(type=socket.SOCK_DGRAM)
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16 << 20)
-    return sock
 
 
 def udp_counter(host, name):

@@ -55,6 +55,6 @@ async def _opened(open_socket: Callable[[], UdpSocket]) -> AsyncIterator[tuple[U
     # The worker ends first, so the socket is closed even if we are cancelled while it opens.
     with contextlib.ExitStack() as stack:
         async with Worker() as worker:
+            await worker.run(warm_up)  # first, or a socket would overflow in the meantime
             socket = await worker.run(lambda: stack.enter_context(open_socket()))
-            await worker.run(warm_up)
             yield socket, worker
