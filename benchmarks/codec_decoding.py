@@ -63,9 +63,7 @@ def repair_alone(k=4096):
 
 
 def at_the_limit():
-    print(
-        "\n| k, at the limit | time singly / at once | XORs per symbol | peak MB / sent MB |"
-    )
+    print("\n| k, at the limit | time singly / at once | XORs per symbol | peak MB / sent MB |")
     print("| ---: | ---: | ---: | ---: |")
     for k in 200, 2000, 10000, 30000:
         singly, at_once, operations = [], [], []

@@ -2,7 +2,7 @@
 
     python benchmarks/codec_waste.py [shapes] [tail] [bursts] [carousel] [sizing]
 
-Each block has a fresh seed. Nothing is timed. All five parts take about ten minutes on one core.
+Each block has a fresh seed. Nothing is timed. All five parts take several minutes on one core.
 """
 
 import math

@@ -30,7 +30,7 @@ def run_study(
     It starts processes, so a script that calls it needs `if __name__ == "__main__":`.
 
     Args:
-        quick: a rough run of seconds, in place of one of about twenty minutes on two cores.
+        quick: a rough run of seconds, in place of some 20 minutes of processor time.
         progress: called with an experiment's title, its batches done, and its batches in all.
     """
     seed = check_integer("seed", seed, 0, 2**64 - 1)

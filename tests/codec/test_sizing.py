@@ -6,7 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fecstream.codec import Code
-from fecstream.codec.sizing import failure_chance, repair_for
+from fecstream.codec.inactivation import InactivationSolver
+from fecstream.codec.ldpc import Ldpc
+from fecstream.codec.matrix import Shape
+from fecstream.codec.sizing import _floor, failure_chance, repair_for
 from tests.codec.plain import symbols_needed
 
 
@@ -56,3 +59,14 @@ def test_blocks_fail_no_more_often_than_promised(k, loss):
         for seed in range(blocks)
     )
     assert 0 < failures <= blocks * failure + 2 * math.sqrt(blocks * failure)
+
+
+def test_the_floor_is_right_for_a_code_weak_enough_to_show_it():
+    k, loss, blocks = 300, 0.15, 4000
+    shape = Shape(block_rows=4, degree=3, expansion=38, max_shift=37)
+    rng = np.random.default_rng(0)
+    failures = 0
+    for seed in range(blocks):
+        ids = np.flatnonzero(rng.random(k + shape.rows) > loss)
+        failures += not InactivationSolver(Ldpc(k, shape, np.uint64(seed)), ids).solved
+    assert 0.5 < failures / blocks / _floor(k, shape.rows, shape, loss) <= 1

@@ -17,7 +17,7 @@ TABLES = {
     "operations_by_k",
 }
 TINY = dataclasses.replace(
-    experiments.QUICK, dimensions=(100, 200), losses=(0.05,), error_rate_trials=10
+    experiments.QUICK, dimensions=(300, 600), losses=(0.05,), error_rate_trials=10
 )
 
 
@@ -57,7 +57,8 @@ def test_the_band_saves_operations_only_once_peeling_stalls(results):
 
 def test_blocks_fail_around_the_capacity_of_the_channel(results):
     rate = read(results, "block_error_rate")
-    assert rate["band", 0.28] == 0
+    assert rate["ideal", 0.28] == 0
+    assert rate["band", 0.28] < 0.005  # the paper's code has a floor
     assert 0.25 < rate["ideal", 0.33] < rate["band", 0.33] < 0.65
     assert rate["band", 0.36] > 0.99
 
