@@ -143,7 +143,7 @@ def flood():
                 assert not child.process.is_alive(), "the flood must end before the transfer does"
                 next(child)
 
-        show("flooded", GB // 2, transfer(near, far, fecstream, path, 3e8, beside=strangers), 3e8)
+        show("flooded", GB // 2, transfer(near, far, fecstream, path, 2e8, beside=strangers), 2e8)
 
 
 def reliability():

@@ -12,7 +12,7 @@ from fecstream.files.state import State, prepare, remove_abandoned
 from fecstream.packets import Packets
 from fecstream.protocol.counters import Drop, PacketStats, drop
 from fecstream.protocol.gate import Gate
-from fecstream.protocol.sessions import MAX_SESSIONS, Bookmark, History, SessionTable
+from fecstream.protocol.sessions import MAX_SESSIONS, Bookmark, History, SessionTable, Turnstile
 from fecstream.protocol.wire import FILE_KINDS, Kind, Run
 
 MAX_BROADCASTS = 64
@@ -21,6 +21,7 @@ MEMORY_LIMIT = 48 * 2**20
 """For symbols that wait. Past it they go to disk."""
 UNCLAIMED_SPOOL_LIMIT = 2**30
 """For all symbols whose manifest has not arrived."""
+_NEWCOMERS_TICK = 0.25
 _REST = 30.0  # after a disk error, before a carousel is tried again
 
 
@@ -36,8 +37,9 @@ class Collector:
         self._gate = Gate(FILE_KINDS, config.key, self.stats)
         self._shared = Shared(Disk(out, config.overwrite), Budget(config.spool_limit), self.stats)
         self._sessions: SessionTable[IncomingBroadcast] = SessionTable()
-        self._history = History()
+        self._history, self._turnstile = History(), Turnstile()
         self._next_check = 0
+        self._newcomers_due = now
         self._resting: dict[int, float] = {}  # sessions that the disk failed, and until when
 
     @property
@@ -58,7 +60,10 @@ class Collector:
 
     def receive(self, packets: Packets, now: float) -> None:
         for run in self._gate.admit(packets):
-            if broadcast := self._sessions.get(run.header.session) or self._open(run, now):
+            broadcast = self._sessions.get(run.header.session)
+            if broadcast and broadcast.is_speculative(run) and not self._admits(run, now):
+                continue
+            if broadcast := broadcast or self._open(run, now):
                 self.last_heard = now
                 self._add(broadcast, run, now)
         intake = self.stats.bytes + 1024 * self.stats.packets  # no less than memory has grown
@@ -68,7 +73,10 @@ class Collector:
 
     def tick(self, now: float, is_drained: bool = True) -> None:
         """Silence counts only while no packet is waiting to be received."""
-        for broadcast in self._sessions.all():
+        due = self.broadcasts
+        if now >= self._newcomers_due:  # there may be a thousand, and none is in a hurry
+            self._newcomers_due, due = now + _NEWCOMERS_TICK, self._sessions.all()
+        for broadcast in due:
             try:
                 if broadcast.is_over(now if is_drained else broadcast.last_heard, self._timeout):
                     self._finish(broadcast, now)
@@ -81,10 +89,17 @@ class Collector:
         for broadcast in self._sessions.all():
             self._remove(broadcast, resumable=True)
 
+    def _admits(self, run: Run, now: float) -> bool:
+        is_admitted = self._turnstile.admits((run.header.session, run.header.block), now)
+        drop(self.stats, Drop.SESSION_LIMIT, 0 if is_admitted else len(run.ids))
+        return is_admitted
+
     def _open(self, run: Run, now: float) -> IncomingBroadcast | None:
         session, out = run.header.session, self._shared.disk.out
         if self._history.recall(session, run.started).ended:
             self.stats.packets_unneeded += len(run.ids)
+            return None
+        if not self._admits(run, now):
             return None
         is_end = run.header.kind is Kind.BROADCAST_END
         if not State(out, session).exists() if is_end else now < self._resting.get(session, 0):

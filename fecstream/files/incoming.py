@@ -56,6 +56,11 @@ class IncomingBroadcast:
     def memory(self) -> int:
         return self.spool.memory + sum(block.memory for block in self._manifest_blocks.values())
 
+    def is_speculative(self, run: Run) -> bool:
+        """Would `run` open a block that no manifest vouches for yet?"""
+        is_data = run.header.kind is Kind.FILE_DATA
+        return is_data and self.delivery is None and not self.spool.is_open(run.header.block)
+
     def add(self, run: Run, now: float) -> None:
         if self.refusal:
             drop(self._stats, Drop.BAD_MANIFEST, len(run.ids))

@@ -41,7 +41,8 @@ def plan(size: int, loss: float, config: SendFilesConfig) -> Plan:
     )
 
     def outage(loss: float, failure: float) -> float:
-        return max(0, repair - sizing.repair_for(k, loss, failure)) * packet_time
+        # A burst that takes nearly all the repair leaves a weaker code: about 1% weaker.
+        return max(0, repair - repair // 100 - sizing.repair_for(k, loss, failure)) * packet_time
 
     return Plan(
         blocks=sum(census.values()),

@@ -59,6 +59,9 @@ class Spool:
     def memory(self) -> int:
         return sum(entry.block.memory for entry in self._open.values())
 
+    def is_open(self, position: int) -> bool:
+        return position in self._open
+
     def holdings(self) -> Iterator[tuple[int, Shape, int]]:
         """The position, shape and symbol count of each block."""
         for position in sorted(self._open.keys() | self._parked.keys()):

@@ -1,11 +1,14 @@
 """Which sessions a receiver follows, and which it has finished with."""
 
 import heapq
+import math
 from collections import OrderedDict
+from collections.abc import Hashable
 from typing import Generic, NamedTuple, TypeVar
 
 MAX_SESSIONS = 1024
 MAX_REMEMBERED = 65_536
+_OPENINGS_A_SECOND, _SAVED_SECONDS = 500, 2
 
 Session = TypeVar("Session")
 
@@ -52,6 +55,28 @@ class SessionTable(Generic[Session]):
     def remove(self, session: int) -> None:
         self._newcomers.pop(session, None)
         self._established.pop(session, None)
+
+
+class Turnstile:
+    """Limits how fast newcomers may make state, which costs ten times what a refusal does.
+
+    Whoever was refused and comes again has an allowance apart, so a flood that never repeats
+    itself costs a real sender one run of packets, which repair makes good.
+    """
+
+    def __init__(self) -> None:
+        self._refused: set[Hashable] = set()
+        self._due = [-math.inf, -math.inf]  # when each allowance will be whole again
+
+    def admits(self, who: Hashable, now: float) -> bool:
+        lane = who in self._refused
+        if (due := max(self._due[lane], now) + 1 / _OPENINGS_A_SECOND) <= now + _SAVED_SECONDS:
+            self._due[lane] = due
+            return True
+        if len(self._refused) >= MAX_REMEMBERED:
+            self._refused.clear()
+        self._refused.add(who)
+        return False
 
 
 class Bookmark(NamedTuple):

@@ -8,7 +8,7 @@ from fecstream.packets import Packets
 from fecstream.protocol.block import Block
 from fecstream.protocol.counters import Drop, drop
 from fecstream.protocol.gate import Gate
-from fecstream.protocol.sessions import MAX_SESSIONS, Bookmark, History, SessionTable
+from fecstream.protocol.sessions import MAX_SESSIONS, Bookmark, History, SessionTable, Turnstile
 from fecstream.protocol.stream.events import End, Output, ReceiverStats
 from fecstream.protocol.stream.incoming import IncomingStream, Memory
 from fecstream.protocol.stream.open_block import OpenBlock
@@ -47,7 +47,7 @@ class StreamReceiver:
         self._max_wait, self._memory_limit = max_wait, memory_limit
         self._listening_since = self._next_tick = now
         self._streams: SessionTable[IncomingStream] = SessionTable()
-        self._history = History()
+        self._history, self._turnstile = History(), Turnstile()
         self._memory = Memory()
         self._events: list[Output] = []
         self._decodings: dict[OpenBlock, IncomingStream] = {}
@@ -59,7 +59,7 @@ class StreamReceiver:
 
     def receive(self, packets: Packets, now: float, origin: Address = _NOWHERE) -> None:
         for run in self._gate.admit(packets):
-            stream = self._streams.get(run.header.session) or self._open(run)
+            stream = self._streams.get(run.header.session) or self._open(run, now)
             if stream is None:
                 continue
             # Only news may move the origin, or a replayed packet could redirect replies.
@@ -102,12 +102,15 @@ class StreamReceiver:
         self._events.clear()
         return events
 
-    def _open(self, run: Run) -> IncomingStream | None:
+    def _open(self, run: Run, now: float) -> IncomingStream | None:
         session = run.header.session
         bookmark = self._history.recall(session, run.started)
         if bookmark.ended:
             # The ending comes in several copies, and they are no fault.
             drop(self.stats, Drop.ENDED_SESSION, len(run.ids) * (run.header.kind is Kind.STREAM))
+            return None
+        if not self._turnstile.admits(session, now):
+            drop(self.stats, Drop.SESSION_LIMIT, len(run.ids))
             return None
         if len(self._streams) >= MAX_SESSIONS:
             stalest = self._streams.stalest_newcomer()

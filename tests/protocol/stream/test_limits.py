@@ -23,7 +23,7 @@ def test_a_flood_of_sessions_disturbs_neither_a_running_stream_nor_the_next():
         sim.inject(
             [forge(body, session=1000 + 100 * wave + n, k=1000, id=1000) for n in range(100)]
         )
-        sim.send(running, numbered(1, first=20 + wave), interval=0.01)
+        sim.send(running, numbered(1, first=20 + wave), interval=0.2)
         assert sim.stats.senders <= MAX_SESSIONS
         assert sim.receiver._memory.used <= 8e6
     sim.send(sim.add_sender(), [b"next"])
@@ -94,3 +94,13 @@ def test_memory_levels_off_over_many_sessions_and_a_long_lossy_run():
     assert delivered > 1200
     assert sizes[2] - sizes[1] < 20_000
     assert sim.stats.senders == 1
+
+
+def test_a_sudden_flood_is_refused_cheaply_and_a_real_sender_still_gets_in():
+    sim = Simulation()
+    sim.inject([forge(b"x", session=1000 + n, k=9, id=9) for n in range(5000)])
+    assert sim.stats.senders + sim.stats.drops[Drop.SESSION_LIMIT] == 5000
+    assert sim.stats.senders < MAX_SESSIONS
+    sim.send(sim.add_sender(), numbered(3))
+    sim.wait(0.1)
+    assert (sim.messages, sim.stats.messages_recovered) == (numbered(3), 1)
