@@ -83,7 +83,7 @@ class Ldpc:
         fountain, columns = self._tie(ids[ids >= self.columns], self.first_loose)
         matrices = self.checks, self.precode
         places = [matrix.every_row() / max(matrix.height, 1) for matrix in matrices]
-        order = np.concatenate((*places, columns / self.k)).argsort(stable=True).astype(np.uint32)
+        order = np.concatenate((*places, columns / self.k)).argsort(kind="stable").astype(np.uint32)
         unknown = np.ones(self.first_loose + fountain.height, np.bool_)
         equations = self.checks.above(self.precode).above(fountain).select(order, unknown)
         unknown[ids[ids < self.columns]] = unknown[self.first_loose :] = False
@@ -99,7 +99,7 @@ class Ldpc:
         slots: Ids = np.concatenate(
             (self.source_ids, self.parity_ids, np.arange(self.columns, len(places)))
         )
-        return slots[places[slots].argsort(stable=True)]
+        return slots[places[slots].argsort(kind="stable")]
 
     def encode(self, source: Symbols, first: int, count: int) -> Symbols:
         """The repair symbols with ids `first .. first + count - 1`."""
