@@ -8,7 +8,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from blake3 import blake3
 
-from fecstream.codec import Code
 from fecstream.files.layout import Layout, ceil_div
 from fecstream.files.manifest import Entry, Manifest
 from fecstream.files.reports import TransferError
@@ -106,7 +105,7 @@ class Fountain:
             if not len(rows):
                 fresh = max(256, header.k)
                 first_id = first_id if first_id + fresh <= wire.MAX_SYMBOL_ID else header.k
-                rows = _code(header).encode_range(self._source, first_id, fresh)
+                rows = header.code().encode_range(self._source, first_id, fresh)
             taken = rows[:count]
             self._ready = Symbols(header, first_id + len(taken), rows[count:])
             count -= len(taken)
@@ -123,15 +122,11 @@ def _encode_block(
     end = first + k + repair
     if first == 0:
         yield Symbols(header, 0, source)
-    code, step = _code(header), 2 * layout.longest_block  # the step bounds memory at high loss
+    code, step = header.code(), 2 * layout.longest_block  # the step bounds memory at high loss
     for first_id in range(max(first, k), end, step):
         yield Symbols(
             header, first_id, code.encode_range(source, first_id, min(step, end - first_id))
         )
-
-
-def _code(header: Header) -> Code:
-    return Code(k=header.k, repair=header.repair, seed=header.seed)
 
 
 def read_some(pipe: Readable, size: int) -> bytes:

@@ -101,8 +101,11 @@ class Collector:
             return None
         if not self._admits(run, now):
             return None
-        is_end = run.header.kind is Kind.BROADCAST_END
-        if not State(out, session).exists() if is_end else now < self._resting.get(session, 0):
+        if run.header.kind is Kind.BROADCAST_END:
+            is_worth_opening = State(out, session).exists()  # to free what it left on disk
+        else:
+            is_worth_opening = now >= self._resting.get(session, 0)
+        if not is_worth_opening:
             drop(self.stats, Drop.ENDED_SESSION, len(run.ids))
             return None
         if len(self._sessions) >= MAX_SESSIONS and (stalest := self._sessions.stalest_newcomer()):

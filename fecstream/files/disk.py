@@ -62,18 +62,19 @@ class Disk:
         for write in writes:
             write.result()
         entries = {index: manifest.entries[index] for index in indexes}
-        sound = [
-            index for index, entry in entries.items() if parts.verify(index, entry, self._stop)
-        ]
-        paths = [parts.state.part(index) for index in sound]
+        verified = {
+            index: parts.state.part(index)
+            for index, entry in entries.items()
+            if parts.verify(index, entry, self._stop)
+        }
+        paths = list(verified.values())
         shares = [paths[first::_SYNCS_AT_ONCE] for first in range(min(len(paths), _SYNCS_AT_ONCE))]
         list(self._syncers.map(lambda share: list(map(sync, share)), shares))
         placement = Placement(self.out, manifest, self._overwrite, self._stop)
         outcomes: dict[int, Outcome] = {}
-        sound_paths = dict(zip(sound, paths, strict=True))
         for index, entry in entries.items():
             try:
-                path = sound_paths.get(index)
+                path = verified.get(index)
                 outcomes[index] = placement.place(path, entry) if path else placement.find(entry)
             except (OSError, UnicodeError) as error:
                 outcomes[index] = MissingFile(entry.name, _describe(error))

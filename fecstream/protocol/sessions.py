@@ -58,7 +58,7 @@ class SessionTable(Generic[Session]):
 
 
 class Turnstile:
-    """Limits how fast newcomers may make state, which costs ten times what a refusal does.
+    """Limits how fast newcomers may make state, which costs far more than a refusal.
 
     Whoever was refused and comes again has an allowance apart, so a flood that never repeats
     itself costs a real sender one run of packets, which repair makes good.

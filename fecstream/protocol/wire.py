@@ -4,6 +4,7 @@ import enum
 import struct
 from typing import NamedTuple
 
+from fecstream.codec import Code
 from fecstream.packets import Integers, Packets
 
 VERSION = 1
@@ -50,6 +51,10 @@ class Header(NamedTuple):
     """0 where there is no block, or while a stream's block is still open."""
     repair: int = 0
     """While k is 0, a stream puts its age here, in milliseconds."""
+
+    def code(self) -> Code:
+        """The block's code, once k is known."""
+        return Code(k=self.k, repair=self.repair, seed=self.seed)
 
 
 class Run(NamedTuple):

@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fecstream.codec import Code
 from fecstream.errors import ClosedError
 from fecstream.packets import Packets
 from fecstream.protocol import protection, wire
@@ -42,10 +41,8 @@ class Encoding:
     symbol_size: int
 
     def run(self) -> Packets:
-        header = self.header
-        code = Code(k=header.k, repair=header.repair, seed=header.seed)
-        repair = code.encode(matrix(self.source, self.symbol_size))
-        return self.packer.pack(header, header.k, rows(repair))
+        repair = self.header.code().encode(matrix(self.source, self.symbol_size))
+        return self.packer.pack(self.header, self.header.k, rows(repair))
 
 
 class StreamSender:
