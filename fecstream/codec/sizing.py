@@ -18,6 +18,7 @@ from fecstream.jit import kernel
 __all__ = ["failure_chance", "repair_for"]
 
 _MAX_LOSS = 0.999
+_FLOOR_MARGIN = 1.5  # for heavier codewords, which add a tenth in a code weak enough to measure
 
 
 def failure_chance(k: int, repair: int, loss: float) -> float:
@@ -89,7 +90,7 @@ def _floor(k: int, repair: int, shape: Shape, loss: float) -> float:
     runs = (shape.degree + 1) // 2
     singles = lost * math.comb(window, runs - 1) * (loss / (1 - loss)) ** runs
     pairs = lost**2 / 2 * ((1 + loss) / (1 - loss)) ** shape.degree
-    in_matrix = min(nearby * (singles + pairs) / math.comb(window, shape.degree), 1.0)
+    in_matrix = min(_FLOOR_MARGIN * nearby * (singles + pairs) / math.comb(window, shape.degree), 1)
     caught_by_one_more = (1 - loss) * min(4 / math.sqrt(k), 1 / 2)  # by a fountain symbol
     return in_matrix * (1 - caught_by_one_more) ** max(repair - shape.rows, 0)
 
