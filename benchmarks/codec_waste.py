@@ -61,13 +61,19 @@ def tail():
 
 
 def bursts():
-    """A burst takes as many symbols as there is repair. How many of them must come back?"""
-    shares = 1, 0.75, 0.5, 0.25, 0.1, 0.03
-    table("k + repair", "scattered", *(f"burst, {share:.0%} source" for share in shares))
-    for k, repair in (1000, 130), (2000, 1000), (8192, 1073), (8192, 4096):
+    """A burst takes as many symbols as there is repair. How many of them must come back?
+
+    The columns say how much of it falls on the source, as a share of the most that can.
+    """
+    shares = 1, 0.75, 0.5, 0.25, 0.1, 0.03, 0.01, 0.003
+    table("k + repair", "scattered", *(f"{100 * share:g}%" for share in shares))
+    for k, repair in [
+        *[(1000, 130), (1000, 500), (2000, 1000), (8192, 1073), (8192, 4096), (8192, 16384)],
+        (30000, 15000),
+    ]:
         means = [in_random_order(k, repair, 300).mean()]
         for share in shares:
-            ids = np.roll(np.arange(k + repair), int(share * repair) - k - repair)
+            ids = np.roll(np.arange(k + repair), math.ceil(share * min(k, repair)) - k - repair)
             means.append(np.mean([extra(k, repair, ids) for _ in range(300)]))
         row(f"{k:,} + {repair:,}", *(f"{mean:.1f}" for mean in means))
 

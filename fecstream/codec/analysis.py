@@ -49,8 +49,9 @@ def ones_of_h(code: Code) -> tuple[Ids, Ids]:
     def by_block(band_index: Ids, blocks: int) -> Ids:
         return band_index % blocks * expansion + band_index // blocks
 
+    source_ids, parity_ids, (starts, terms) = ldpc.matrix
     rows = by_block(np.arange(ldpc.shape.rows), block_rows)
     column_of = np.empty(ldpc.columns, np.int64)
-    column_of[ldpc.source_ids] = by_block(np.arange(code.k), source_blocks)
-    column_of[ldpc.parity_ids] = code.k + rows
-    return np.repeat(rows, np.diff(ldpc.checks.starts)), column_of[ldpc.checks.terms]
+    column_of[source_ids] = by_block(np.arange(code.k), source_blocks)
+    column_of[parity_ids] = code.k + rows
+    return np.repeat(rows, np.diff(starts)), column_of[terms]

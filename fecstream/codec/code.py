@@ -64,11 +64,13 @@ class Code:
             degree = check_integer("degree", 5 if degree is None else degree, 1, 32)
             constant = 3 if band_constant is None else band_constant
             constant = check_number("band_constant", constant, 0, 1000)
-            self._construction = Ldpc(k, paper_shape(repair, degree, ensemble, constant), key)
+            self._construction = Ldpc(
+                k, repair, paper_shape(repair, degree, ensemble, constant), key
+            )
         elif repair <= gf256.most_repair(k):
             self._construction = gf256.Gf256(k, key)
         else:
-            self._construction = Ldpc(k, tuned_shape(k, repair), key)
+            self._construction = Ldpc(k, repair, tuned_shape(k, repair), key)
 
     @property
     def k(self) -> int:

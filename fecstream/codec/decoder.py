@@ -7,9 +7,9 @@ from typing import Literal, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fecstream.codec.arrays import Addresses, Flags, Ids, Symbols, largest
+from fecstream.codec.arrays import Addresses, Flags, Ids, Symbols, int64, largest
 from fecstream.codec.errors import WorkLimitError, check_ids, check_symbols
-from fecstream.codec.symbols import Slab, addresses_of, copy_symbols
+from fecstream.codec.symbols import Slab, copy_symbols, layout_of
 from fecstream.errors import FecError
 from fecstream.jit import kernel
 
@@ -56,7 +56,10 @@ class Decoder:
         self._start_solver = start_solver
         self._small_surplus = small_surplus
         self._solver: Solver | None = None
-        self._placed = Slab(slots, symbol_size)
+        self._placed: Addresses = np.empty(slots, np.int64)
+        # Apart, so that whoever keeps the source does not keep the repair too.
+        self._source = Slab(k, symbol_size, table=self._placed[:k])
+        self._repair = Slab(slots - k, symbol_size, table=self._placed[k:])
         self._loose: list[Slab] = []
         self._seen = np.zeros(slots, np.bool_)
         self._seen_beyond: set[int] = set()
@@ -81,7 +84,7 @@ class Decoder:
         if self._refusal is not None:
             raise self._refusal()
         try:
-            self._take(*self._drop_duplicates(ids, addresses_of(symbols)))
+            self._take(*self._drop_duplicates(ids, symbols))
         except WorkLimitError as error:
             self._refusal = functools.partial(WorkLimitError, str(error))
             raise
@@ -94,7 +97,7 @@ class Decoder:
     def source(self) -> Symbols:
         """The block, uint8 (k, symbol_size): a view whose rows may have gaps between them."""
         self._require_whole()
-        return self._placed.view(self._k, self._size)
+        return self._source.view(self._k, self._size)
 
     @property
     def needed(self) -> int:
@@ -105,8 +108,11 @@ class Decoder:
         """
         self._require_whole()
         if self._needed is None:
-            self._needed = self._replay(np.concatenate(self._arrivals))
+            self._needed = self._replay(self._all_ids())
         return self._needed
+
+    def _all_ids(self) -> Ids:
+        return self._arrivals[0] if len(self._arrivals) == 1 else np.concatenate(self._arrivals)
 
     def _replay(self, ids: Ids) -> int:
         k = self._k
@@ -122,8 +128,12 @@ class Decoder:
         if self.method is None:
             raise FecError(f"the block is not whole yet: {self._count} symbols for k={self._k}")
 
-    def _drop_duplicates(self, ids: Ids, addresses: Addresses) -> tuple[Ids, Addresses]:
-        count, sources, beyond = _keep_unseen(ids, addresses, self._seen, self._k)
+    def _drop_duplicates(self, ids: Ids, symbols: Symbols) -> tuple[Ids, Addresses]:
+        addresses = np.empty(len(ids), np.int64)
+        first_row, stride, _ = layout_of(symbols)
+        count, sources, beyond = _keep_unseen(
+            ids, first_row, stride, addresses, self._seen, self._k
+        )
         self._sources += sources
         ids, addresses = ids[:count], addresses[:count]
         if not beyond:
@@ -160,7 +170,7 @@ class Decoder:
             # A large surplus makes the solve much cheaper. A small one does not, so it is
             # held back and fed in afterwards, which shows how many symbols were needed.
             late = surplus if surplus <= self._small_surplus else 0
-            self._solver = self._start_solver(np.concatenate(self._arrivals)[: self._count - late])
+            self._solver = self._start_solver(self._all_ids()[: self._count - late])
             self._needed = self._k if late == surplus else None
         early = len(ids) - late
         if late and not self._solver.solved:
@@ -168,9 +178,7 @@ class Decoder:
         return early
 
     def _place(self, ids: Ids, addresses: Addresses, early: int, copy_below: int) -> Addresses:
-        sources, targets, loose = _find_slots(
-            ids, addresses, early, self._placed.addresses, copy_below
-        )
+        sources, targets, loose = _find_slots(ids, addresses, early, self._placed, copy_below)
         copy_symbols(sources, targets, self._size)
         return loose
 
@@ -185,14 +193,16 @@ class Decoder:
         loose = self._place(ids, addresses, early, copy_below=self._k)
         if self._loose:
             loose = np.concatenate([*(slab.addresses for slab in self._loose), loose])
-        self.operations = solver.recover(self._placed.addresses, loose, self._size)
+        self.operations = solver.recover(self._placed, loose, self._size)
         self.method = solver.method
         self._solver, self._loose = None, []
 
 
 @kernel
-def _keep_unseen(ids: Ids, addresses: Addresses, seen: Flags, k: int) -> tuple[int, int, int]:
-    """Move to the front the symbols that `seen` does not hold, and mark those it has room for.
+def _keep_unseen(
+    ids: Ids, first_row: Symbols, stride: int, addresses: Addresses, seen: Flags, k: int
+) -> tuple[int, int, int]:
+    """List, in `ids` and `addresses`, the symbols that `seen` does not hold, and mark them.
 
     Returns their number, and how many of them are source symbols or are beyond `seen`.
     """
@@ -204,7 +214,7 @@ def _keep_unseen(ids: Ids, addresses: Addresses, seen: Flags, k: int) -> tuple[i
             continue
         else:
             seen[symbol_id] = True
-        ids[count], addresses[count] = symbol_id, addresses[index]
+        ids[count], addresses[count] = symbol_id, int64(first_row.ctypes.data) + index * stride
         count += 1
         sources += symbol_id < k
     return count, sources, beyond

@@ -47,13 +47,11 @@ class InactivationSolver:
     def recover(self, placed: Addresses, loose: Addresses, size: int) -> int:
         """Fill in the missing source symbols. Returns the number of symbol operations."""
         code, peeled = self._code, self._peeled
-        if self._with_precode:
-            precode = Slab(code.first_loose - code.columns, size)
+        table = placed
+        if len(loose):
+            precode_size = size if self._with_precode else 0  # it keeps its slots, even unused
+            precode = Slab(code.first_loose - code.columns, precode_size)
             table = np.concatenate((placed, precode.addresses, loose))
-        else:
-            table = np.concatenate(
-                (placed, np.zeros(code.first_loose - code.columns, np.int64), loose)
-            )
 
         rows, pivots = peeled.rows[: peeled.before_stall], peeled.pivots[: peeled.before_stall]
         if self._core is None:

@@ -6,6 +6,8 @@ of known symbols and inactive ones, and the equations left over form a small den
 inactive ones alone. Which unknown is set aside decides the size of that core. Taking it from a
 short equation that comes early in band order keeps the work at one spot. Peeling then runs along
 the band like a wave, and the core is about as wide as the band.
+
+Source symbols are taken before the others, so that few of those are needed on the way.
 """
 
 import math
@@ -14,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fecstream.codec.arrays import Flags, Ids, Indices, int64
-from fecstream.codec.sparse import Sparse, transpose
+from fecstream.codec.sparse import Sparse, select_listed, transpose
 from fecstream.jit import kernel, subroutine
 
 
@@ -32,27 +34,27 @@ def peel(equations: Sparse, unknown: Flags, k: int, max_inactive: int) -> Peeled
 
     It gives up on setting aside one more than `max_inactive`. `unknown` is used as scratch.
     """
-    residual = equations.select(equations.every_row(), unknown)
-    return Peeled(residual, *_peel(*residual, unknown, k, max_inactive))
+    found = _peel(*equations, unknown, k, max_inactive)
+    return Peeled(Sparse(*found[:2]), *found[2:])
 
 
 @kernel
 def _peel(
-    starts: Indices,
-    terms: Indices,
-    unknown: Flags,
-    k: int,
-    max_inactive: int,
-) -> tuple[Indices, Ids, int, Ids, Indices]:
-    holder_starts, holders = transpose(starts, terms, len(unknown))
+    starts: Indices, terms: Indices, unknown: Flags, k: int, max_inactive: int
+) -> tuple[Indices, Indices, Indices, Ids, int, Ids, Indices]:
     height = len(starts) - 1
+    ready = np.empty(height + 1, np.uint32)  # a stack of the rows with one unknown
+    for row in range(height):
+        ready[row] = row
+    starts, terms = select_listed(starts, terms, ready[:height], unknown)
+    holder_starts, holders = transpose(starts, terms, len(unknown))
     rows, pivots = np.empty(height, np.uint32), np.empty(height, np.int64)
     inactive = np.empty(max_inactive + 1, np.int64)
     lengths = np.empty(height, np.uint32)  # unknowns left in each row
     sums = np.zeros(height, np.uint32)  # their XOR, which in the end names the last of them
     is_spare = np.empty(height, np.uint32)
-    ready = np.empty(height + 1, np.uint32)  # a stack of the rows with one unknown
-    depth = peeled = set_aside = before_stall = first_open = 0
+    postponed = np.empty(height, np.uint32)  # ready too, but for a symbol that is not source
+    depth = waiting = peeled = set_aside = before_stall = first_open = 0
     for row in range(height - 1, -1, -1):
         for entry in range(starts[row], starts[row + 1]):
             sums[row] ^= terms[entry]
@@ -61,9 +63,16 @@ def _peel(
         depth += lengths[row] == 1
 
     while set_aside <= max_inactive:
-        if depth:
-            depth -= 1
-            row = ready[depth]
+        if depth or waiting:
+            if depth:
+                depth -= 1
+                row = ready[depth]
+                if sums[row] >= k and not set_aside:
+                    postponed[waiting], waiting = row, waiting + 1
+                    continue
+            else:
+                waiting -= 1
+                row = postponed[waiting]
             if lengths[row] == 0:
                 continue
             slot = pivots[peeled] = sums[row]
@@ -89,7 +98,8 @@ def _peel(
     for row in range(height):
         ready[spare] = row
         spare += is_spare[row] != 0
-    return rows[:peeled], pivots[:peeled], before_stall, inactive[:set_aside], ready[:spare]
+    rows, pivots = rows[:peeled], pivots[:peeled]
+    return starts, terms, rows, pivots, before_stall, inactive[:set_aside], ready[:spare]
 
 
 @subroutine

@@ -9,7 +9,8 @@ from fecstream.codec.arrays import Indices, int64
 from fecstream.jit import kernel, subroutine
 
 # Each use of the seed has a stream of its own. Symbol `id` has stream `FIRST_SYMBOL + id`.
-SOURCE_ORDER, REPAIR_ORDER, BASE_MATRIX, PRECODE_BASE_MATRIX, FIRST_SYMBOL = range(5)
+SOURCE_ORDER, REPAIR_ORDER, BASE_MATRIX, PRECODE_BASE_MATRIX = range(4)
+LAST_SOURCE_ORDER, WIDE_ROWS, FIRST_SYMBOL = range(4, 7)
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _CLASSES = 15, 7, 11, 3, 13, 5, 9, 1, 14, 6, 10, 2, 12, 4, 8, 0
@@ -30,6 +31,13 @@ def draw(key: np.uint64, index: int, bound: int) -> int:
     return int64((output(key, index) >> np.uint64(32)) * np.uint64(bound) >> np.uint64(32))
 
 
+@subroutine
+def pick(key: np.uint64, number: int, part: int, parts: int, window: int, count: int) -> int:
+    """Draw from one part of the key's window on a ring of `count`, so no two picks are alike."""
+    low, high = part * window // parts, (part + 1) * window // parts
+    return (draw(key, int64(0), count) + low + draw(key, number, high - low)) % count
+
+
 @kernel
 def shuffled(seed: np.uint64, stream: int, count: int) -> Indices:
     """A permutation of `0 .. count - 1`, by Fisher and Yates's inside-out shuffle."""
@@ -42,18 +50,21 @@ def shuffled(seed: np.uint64, stream: int, count: int) -> Indices:
     return order
 
 
-@kernel
-def spread(seed: np.uint64, stream: int, first: int, count: int) -> Indices:
+@subroutine
+def spread(seed: np.uint64, stream: int, first: int, count: int, kept: int) -> Indices:
     """A permutation of `count` numbers from `first`, with any long run of them evenly spaced.
 
     The numbers go to every 16th place, then to the places halfway between, and so on. Within each
     such class they go at random, so that no regular pattern of losses can pick out a region.
+    The last `kept` numbers stay in their places.
     """
-    places = shuffled(seed, stream, count)
     next_number, order = np.empty(len(_CLASSES), np.uint32), np.empty(count, np.uint32)
+    for place in range(count - kept, count):
+        order[place] = first + place
+    places = shuffled(seed, stream, count - kept)
     for remainder in _CLASSES:
         next_number[remainder] = first
-        first += (count - remainder + len(_CLASSES) - 1) // len(_CLASSES)
+        first += (len(places) - remainder + len(_CLASSES) - 1) // len(_CLASSES)
     for place in places:
         order[place] = next_number[place % len(_CLASSES)]
         next_number[place % len(_CLASSES)] += 1

@@ -16,22 +16,31 @@ from fecstream.codec.sparse import Sparse
 from fecstream.jit import kernel, subroutine
 
 _AHEAD = 16  # symbols between the one being read and the one being prefetched
+_FAR = 32  # sums between the one being written and the one whose page is being looked up
 _SMALL_MATRIX = 24_000  # ones
 _NOTHING: Addresses = np.empty(0, np.int64)
+
+# glibc keeps freed buffers for reuse only up to the largest that it has seen freed. Without this
+# one, which is never touched, a block's memory may be faulted in afresh, at thrice a decode's cost.
+np.empty(30 * 2**20, np.uint8)
 
 
 class Slab:
     """Room for `count` symbols, from the start of a cache line.
 
-    Unless they are `packed` end to end, each has whole lines to itself.
+    Unless they are `packed` end to end, each has whole lines to itself. Their addresses go in
+    `table`, if that is given.
     """
 
     __slots__ = "_memory", "_skip", "addresses", "stride"
 
-    def __init__(self, count: int, size: int, packed: bool = False) -> None:
+    def __init__(
+        self, count: int, size: int, packed: bool = False, table: Addresses | None = None
+    ) -> None:
         self.stride = size if packed else padded(size)
         self._memory = np.empty(count * self.stride + LINE, np.uint8)
-        self.addresses, self._skip = _lay_out(self._memory, count, self.stride)
+        self.addresses: Addresses = np.empty(count, np.int64) if table is None else table
+        self._skip = _lay_out(self._memory, self.stride, self.addresses)
 
     def view(self, count: int, size: int) -> Symbols:
         return np.ndarray((count, size), np.uint8, self._memory, self._skip, (self.stride, 1))
@@ -43,13 +52,18 @@ def padded(size: int) -> int:
 
 def addresses_of(symbols: Symbols) -> Addresses:
     """Each row must be contiguous."""
+    return space_evenly(*layout_of(symbols))
+
+
+def layout_of(symbols: Symbols) -> tuple[Symbols, int, int]:
+    """The first row, the stride and the count: so every array reaches a kernel as the same type."""
     first = symbols[:1].ravel()
-    first.setflags(write=False)  # so that every array reaches the kernel as the same type
-    return _space_evenly(first, symbols.strides[0], len(symbols))
+    first.setflags(write=False)
+    return first, symbols.strides[0], len(symbols)
 
 
 @kernel
-def _space_evenly(first: Symbols, stride: int, count: int) -> Addresses:
+def space_evenly(first: Symbols, stride: int, count: int) -> Addresses:
     addresses = np.empty(count, np.int64)
     for index in range(count):
         addresses[index] = int64(first.ctypes.data) + index * stride
@@ -57,12 +71,11 @@ def _space_evenly(first: Symbols, stride: int, count: int) -> Addresses:
 
 
 @kernel
-def _lay_out(memory: Symbols, count: int, stride: int) -> tuple[Addresses, int]:
+def _lay_out(memory: Symbols, stride: int, addresses: Addresses) -> int:
     start = int64(memory.ctypes.data)
-    skip, addresses = -start % LINE, np.empty(count, np.int64)
-    for index in range(count):
-        addresses[index] = start + skip + index * stride
-    return addresses, skip
+    for index in range(len(addresses)):
+        addresses[index] = start + -start % LINE + index * stride
+    return -start % LINE
 
 
 def sum_rows(
@@ -78,13 +91,11 @@ def sum_rows(
     A symbol that lives at the target is left out, so the row is solved for it. `onto[i]`, if
     given, joins the sum. The rows must be distinct. Returns the number of symbol operations.
     """
-    # A whole matrix reads each symbol many times over, and a strip of a small one fits the cache.
-    strip = WIDE if len(rows) == matrix.height and len(matrix.terms) <= _SMALL_MATRIX else size
-    return _sum_rows(*matrix, rows, table, targets, onto, size, strip)
+    return sum_listed_rows(*matrix, rows, table, targets, onto, size)
 
 
 @kernel
-def _sum_rows(
+def sum_listed_rows(
     starts: Indices,
     terms: Indices,
     rows: Indices,
@@ -92,8 +103,9 @@ def _sum_rows(
     targets: Addresses,
     onto: Addresses,
     size: int,
-    strip: int,
 ) -> int:
+    # A whole matrix reads each symbol many times over, and a strip of a small one fits the cache.
+    strip = WIDE if len(rows) == len(starts) - 1 and len(terms) <= _SMALL_MATRIX else size
     plan_starts = np.zeros(len(rows) + 1, np.uint32)
     parts = np.empty(len(terms) + len(onto) + 1, np.int64)
     count = 0
@@ -133,6 +145,7 @@ def run_plan(starts: Indices, parts: Addresses, targets: Addresses, size: int, s
             # The hardware cannot guess which symbols come next, so each sum fetches for later ones.
             ahead = _AHEAD if end + _AHEAD <= len(parts) else 0
             later = targets[step + 2 if step + 2 < steps else step]
+            simd.prefetch(targets[step + _FAR if step + _FAR < steps else step] + low, LINE)
             offset = low
             while offset + WIDE <= high:
                 _sum_wide(parts, first, end, ahead, target, later, offset)

@@ -41,7 +41,7 @@ def plan(size: int, loss: float, config: SendFilesConfig) -> Plan:
     )
 
     def outage(loss: float, failure: float) -> float:
-        # A burst that takes nearly all the repair leaves a weaker code: about 1% weaker.
+        # A burst on the repair's end leaves a code that is about 1% weaker against other losses.
         return max(0, repair - repair // 100 - sizing.repair_for(k, loss, failure)) * packet_time
 
     return Plan(

@@ -4,8 +4,6 @@ import contextlib
 import functools
 from collections.abc import AsyncIterator, Callable
 
-import numpy as np
-
 from fecstream import codec
 from fecstream.packets import Packets
 from fecstream.protocol.block import Block
@@ -24,9 +22,6 @@ from fecstream.values import Address
 @functools.cache
 def warm_up() -> None:
     """Load or compile every kernel now, so that none stalls a transfer later."""
-    # glibc keeps freed buffers for reuse only up to the largest that it has seen freed. Without
-    # this one, which is never touched, every block's memory would be faulted in afresh.
-    np.empty(30 * 2**20, np.uint8)
     codec.warm_up()
     udp.warm_up()
     packets = Packer().pack(Header(Kind.STREAM, 0, 0), 0, Packets.of([b""]))

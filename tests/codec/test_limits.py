@@ -16,7 +16,7 @@ def one_spot_of_the_band(code):
     ldpc = analysis.equations_of(code)
     ids = np.arange(ldpc.columns, ldpc.columns + 25 * code.k)
     starts, terms = ldpc.equations(ids, ldpc.first_loose)
-    column = ldpc.source_ids.argsort()[terms[starts[1:] - 1]]
+    column = ldpc.matrix.source_ids.argsort()[terms[starts[1:] - 1]]
     return ids[column < code.k // 20][: code.k]
 
 

@@ -41,9 +41,9 @@ def assert_in_pseudo_band(matrix, a, b, max_shift):
 def test_every_codeword_satisfies_h(code, seed):
     ldpc = analysis.equations_of(code)
     symbols = random_block(code, 9, ldpc.columns, seed)
-    starts, terms = ldpc.checks
-    assert ldpc.checks.height >= min(code.repair, code.k)
-    for row in range(ldpc.checks.height):
+    starts, terms = ldpc.matrix.checks
+    assert ldpc.matrix.checks.height >= min(code.repair, code.k)
+    for row in range(ldpc.matrix.checks.height):
         assert not np.bitwise_xor.reduce(symbols[terms[starts[row] : starts[row + 1]]]).any()
     assert (np.bincount(terms, minlength=code.k)[: code.k] == ldpc.shape.degree).all()
 
@@ -102,7 +102,7 @@ def test_a_protograph_has_permutations_in_place_of_circulants():
 @pytest.mark.parametrize("seed", range(5))
 def test_the_analysis_agrees_with_peeling_by_hand(seed):
     code = Code(200, 100, seed, degree=5)
-    starts, terms = analysis.equations_of(code).checks
+    starts, terms = analysis.equations_of(code).matrix.checks
     rows = [set(row.tolist()) for row in np.split(terms, starts[1:-1])]
     order = np.random.default_rng(seed).permutation(300)
     known, count = set(), 0

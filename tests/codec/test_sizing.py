@@ -68,5 +68,5 @@ def test_the_floor_is_right_for_a_code_weak_enough_to_show_it():
     failures = 0
     for seed in range(blocks):
         ids = np.flatnonzero(rng.random(k + shape.rows) > loss)
-        failures += not InactivationSolver(Ldpc(k, shape, np.uint64(seed)), ids).solved
+        failures += not InactivationSolver(Ldpc(k, shape.rows, shape, np.uint64(seed)), ids).solved
     assert 0.5 < failures / blocks / _floor(k, shape.rows, shape, loss) <= 1

@@ -71,3 +71,13 @@ def test_a_burst_costs_no_more_than_scattered_losses(start):
     burst = failures(lambda rng: np.roll(np.arange(3000), -start))
     assert scattered > 0
     assert burst <= scattered + 2 * scattered**0.5
+
+
+@pytest.mark.parametrize(
+    ("k", "repair", "on_source"),
+    [(8192, 4096, 32), (8192, 4096, 128), (8192, 1073, 24), (8192, 1073, 644), (8192, 16384, 32)],
+)
+def test_nor_does_a_burst_that_runs_on_into_the_repair(k, repair, on_source):
+    scattered = extra_symbols(k, repair, 40, lambda rng: rng.permutation(k + repair))
+    ids = np.roll(np.arange(k + repair), on_source - k - repair)  # the lost come last
+    assert extra_symbols(k, repair, 40, lambda rng: ids).mean() <= scattered.mean() + 0.5

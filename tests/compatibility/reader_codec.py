@@ -29,7 +29,7 @@ def shuffled(key: int, count: int) -> list[int]:
 
 
 def symbol_key(seed: int, symbol_id: int) -> int:
-    return output(seed, 4 + symbol_id)
+    return output(seed, 6 + symbol_id)
 
 
 def ceil_div(x: int, y: int) -> int:
@@ -101,26 +101,48 @@ def dealt_rows(columns: list[int], key: int, m: int) -> list[int]:
     return rows
 
 
+def quasi_cyclic_shape(k: int, m: int) -> tuple[int, int, int]:
+    d = 9 if m < 768 or 5 * m > 3 * k else 7
+    return d, d + 1, ceil_div(m, d + 1)
+
+
+def place_of(c: int, k: int, z: int) -> tuple[int, int]:
+    y = (c * z) // k
+    return y, c - ceil_div(y * k, z)
+
+
+def source_order(k: int, m: int, seed: int) -> list[int]:
+    _, a, z = quasi_cyclic_shape(k, m)
+    split = k - (a + 1) * z
+    if m < 256 or split < 0:
+        return shuffled(output(seed, 0), k)
+    early = iter(shuffled(output(seed, 0), split))
+    late = iter(shuffled(output(seed, 4), k - split))
+    return [split + next(late) if place_of(c, k, z)[1] <= a else next(early) for c in range(k)]
+
+
 def quasi_cyclic_rows(columns: list[int], key: int, m: int) -> list[int]:
     k = len(columns)
-    d = 9 if m < 768 or 5 * m > 3 * k else 7
-    a = d + 1
-    z = ceil_div(m, a)
+    d, a, z = quasi_cyclic_shape(k, m)
     largest_shift = min(max(isqrt(9 * z), 63), z - 1)
     rows = [0] * (a * z)
     for c, column in enumerate(columns):
-        y = (c * z) // k
-        j = c - ceil_div(y * k, z)
+        y, j = place_of(c, k, z)
         for t in range(d):
             shift = draw(key, j * d + t, largest_shift + 1)
             rows[((y - shift) % z) * a + (j + t) % a] ^= column
     return rows
 
 
-def chain(columns: list[int], key: int, m: int) -> list[int]:
+def chain(columns: list[int], key: int, m: int, wide_seed: int | None = None) -> list[int]:
     elements = dealt_rows(columns, key, m) if m < 256 else quasi_cyclic_rows(columns, key, m)
+    wide = 0 if wide_seed is None else isqrt(len(elements))
+    n = len(elements) - wide - 1
     for r in range(1, len(elements)):
         elements[r] ^= elements[r - 1]
+        for t in range(wide // 4 if r > n else 0):
+            wide_key = output(output(wide_seed, 5), r)
+            elements[r] ^= elements[pick(wide_key, 1 + t, t, wide // 4, n, n)]
     return elements
 
 
@@ -135,13 +157,14 @@ class LargeCode:
 
     def __init__(self, k: int, repair: int, seed: int) -> None:
         self.k, self.repair, self.seed = k, repair, seed
-        self.columns = [1 << i for i in shuffled(output(seed, 0), k)]
+        self.columns = [1 << i for i in source_order(k, min(repair, k), seed)]
 
     @cached_property
     def parity(self) -> list[int]:
-        elements = chain(self.columns, output(self.seed, 2), min(self.repair, self.k))
-        rows = shuffled(output(self.seed, 1), len(elements))
-        return [elements[r] for remainder in PARITY_REMAINDERS for r in rows if r % 16 == remainder]
+        elements = chain(self.columns, output(self.seed, 2), min(self.repair, self.k), self.seed)
+        rows = shuffled(output(self.seed, 1), len(elements) - isqrt(len(elements)))
+        order = [r for remainder in PARITY_REMAINDERS for r in rows if r % 16 == remainder]
+        return [elements[r] for r in order] + elements[len(rows) :]
 
     @cached_property
     def precode(self) -> list[int]:
@@ -152,11 +175,14 @@ class LargeCode:
         reach = min(8 * isqrt(k), k)
         key = symbol_key(self.seed, symbol_id)
         total = 0
-        for t in range(3):
-            total ^= self.precode[pick(key, 2 + t, t, 3, (reach * h) // k, h)]
+        wide, q, window = isqrt(len(self.parity)), 3, (reach * h) // k
+        if k + self.repair - wide <= symbol_id < k + self.repair:
+            q, window = 3 + wide // 4, h
+        for t in range(q):
+            total ^= self.precode[pick(key, 5 + t, t, q, window, h)]
         w = 1 + draw(key, 1, 3)
         for t in range(w):
-            total ^= self.columns[pick(key, 5 + t, t, w, reach, k)]
+            total ^= self.columns[pick(key, 2 + t, t, w, reach, k)]
         return total
 
     def equation(self, symbol_id: int) -> int:
