@@ -14,7 +14,7 @@ import tempfile
 import time
 
 from benchmarks.harness import PORT, Child, Usage, link, main, raw_limit
-from fecstream import ClosedError, open_receiver, open_sender
+from fecstream import ClosedError, Key, open_receiver, open_sender
 from tests.commands import Running
 from tests.protocol.stream.simulation import Simulation
 
@@ -83,9 +83,9 @@ async def fec_sender(address, count, rate, options, watch=False):
     yield stalls and stalls.longest
 
 
-async def fec_receiver(watch=False):
+async def fec_receiver(watch=False, key=None):
     tally = Tally()
-    async with open_receiver(f":{PORT}", once=True) as receiver:
+    async with open_receiver(f":{PORT}", once=True, key=key) as receiver:
         stalls = Stalls() if watch else None
         yield
         with contextlib.suppress(ClosedError):
@@ -138,7 +138,7 @@ def run_plain(near, far, count, rate):
 
 
 def run_fec(near, far, count, rate, **options):
-    with Child(far, fec_receiver) as receiver:
+    with Child(far, fec_receiver, False, options.get("key")) as receiver:
         next(receiver)
         with Child(near, fec_sender, (far.ipv4, PORT), count, rate, options):
             return next(receiver)
@@ -217,13 +217,19 @@ def tunnel():
 
 
 def latency():
-    """Milliseconds from `send` to `recv` on a clean link, against plain uvloop."""
+    """Milliseconds from `send` to `recv` on a clean link, against plain uvloop, in turns."""
+    keyed = {"key": Key.generate()}
+    cases = [(100, {}), (Evenly(100), {}), (100, keyed)]
+    cases += [(10_000, {}), (Evenly(10_000), {}), (10_000, keyed)]
     with link(0) as (near, far):
-        for rate in 100, Evenly(100), 10_000, Evenly(10_000):
-            plain, fec = (run(near, far, int(5 * rate), rate) for run in (run_plain, run_fec))
+        for rate, options in cases:
+            plain, fec, count = Tally(), Tally(), int(2 * rate)
+            for _ in range(4):
+                plain.delays += run_plain(near, far, count, rate).delays
+                fec.delays += run_fec(near, far, count, rate, **options).delays
             print(
-                f"{rate:6.0f} a second, {'spinning' if isinstance(rate, Evenly) else 'sleeping'}: "
-                f"median {fec.delay_ms(50):.3f}, "
+                f"{rate:6.0f} a second, {'spinning' if isinstance(rate, Evenly) else 'sleeping'}"
+                f"{', with a key' if options else ''}: median {fec.delay_ms(50):.3f}, "
                 f"plain {plain.delay_ms(50):.3f}, "
                 f"added {fec.delay_ms(50) - plain.delay_ms(50):.3f}; 99% {fec.delay_ms(99):.2f}"
             )

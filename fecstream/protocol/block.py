@@ -64,7 +64,7 @@ class Block:
         self._seen: set[int] | None = None  # needed only once ids have come out of order
         self._highest_id = self._longest = 0  # of the symbols that came without a shape
         self._decoder: Decoder | None = None
-        self._chunks_decoded = 0
+        self._chunks_decoded = self._beyond_k = 0
         self._is_hopeless = False
 
     def add(self, run: Run) -> bool:
@@ -104,6 +104,8 @@ class Block:
             for ids, symbols in _as_matrices(new, size):
                 if self._decoder.add(ids, symbols):
                     self.source = self._decoder.source
+                    if self._source_count < k:  # asked here, since it may take a second solve
+                        self._beyond_k = self._decoder.needed - k
                     break
         except WorkLimitError:
             self._is_hopeless, self._decoder = True, None
@@ -117,7 +119,7 @@ class Block:
         self._stats.blocks_it += self._decoder.method != "ML"
         self._stats.blocks_ml += self._decoder.method == "ML"
         self._stats.symbols_recovered += self.shape.k - self._source_count
-        self._stats.symbols_beyond_k += self._decoder.needed - self.shape.k
+        self._stats.symbols_beyond_k += self._beyond_k
 
     def _refusal(self, run: Run) -> Drop | None:
         """Check that the run agrees with all that came before it, and learn the shape."""

@@ -1,12 +1,23 @@
 """From packets to runs. Whatever gets past the gate is whole, authentic and within limits."""
 
+import struct
+
 import numpy as np
 
 from fecstream.keys import Key
 from fecstream.packets import Integers, Packets
 from fecstream.protocol import kernels, sealing
 from fecstream.protocol.counters import Drop, PacketStats, drop
-from fecstream.protocol.kernels import BODY_LENGTHS, BODY_STARTS, HEADER_SIZE, IDS, RUN_ENDS
+from fecstream.protocol.kernels import (
+    BODY_LENGTHS,
+    BODY_STARTS,
+    CHECKSUM_SIZE,
+    HEADER_SIZE,
+    IDS,
+    MAGIC,
+    RUN_ENDS,
+    SYMBOL_ID_AT,
+)
 from fecstream.protocol.wire import (
     BLOCK_BITS,
     HEADER,
@@ -18,9 +29,11 @@ from fecstream.protocol.wire import (
     Header,
     Kind,
     Run,
+    checksum,
 )
 
 _VERSION_AT = 6
+_SOURCE_FIELDS = struct.Struct("<I20sIH")  # checksum, all up to the symbol id, that id, k
 _KINDS = {kind.value: kind for kind in Kind}
 
 
@@ -31,6 +44,7 @@ class Gate:
         self._kinds = kinds
         self._opener = sealing.Opener(key) if key else None
         self._stats = stats
+        self._source_marks = MAGIC, VERSION, Kind.STREAM | (SEALED if key else 0), 0
 
     def admit(self, packets: Packets) -> list[Run]:
         stats, data = self._stats, packets.data
@@ -52,6 +66,28 @@ class Gate:
                 runs.append(result)
             first = end
         return runs
+
+    def peek_source(self, packets: list[bytes]) -> tuple[int, int, int, list[bytes]] | None:
+        """The leading packets that are one block's source in order, and that `admit` would pass.
+
+        Returns their session, block, first id and bodies. It counts nothing.
+        """
+        if len(packets[0]) < HEADER_SIZE:
+            return None
+        _, magic, version, kind, session, block, first, k, _ = HEADER.unpack_from(packets[0])
+        if (magic, version, kind, k) != self._source_marks:
+            return None
+        common, opener = packets[0][CHECKSUM_SIZE:SYMBOL_ID_AT], self._opener
+        bodies: list[bytes] = []
+        for symbol_id, packet in enumerate(packets, first):
+            expected = checksum(packet[CHECKSUM_SIZE:]), common, symbol_id, 0
+            if len(packet) < HEADER_SIZE or _SOURCE_FIELDS.unpack_from(packet) != expected:
+                break
+            body = opener.open_one(session, packet) if opener else packet[HEADER_SIZE:]
+            if body is None:
+                break
+            bodies.append(body)
+        return session, block & MAX_POSITION, first, bodies
 
     def _read(self, bodies: Packets, ids: Integers) -> Run | Drop:
         start, size = bodies.starts.item(0) - HEADER_SIZE, bodies.lengths.item(0)

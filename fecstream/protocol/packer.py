@@ -8,8 +8,10 @@ import numpy as np
 from fecstream.keys import Key
 from fecstream.packets import Bytes, Packets
 from fecstream.protocol import kernels, sealing
-from fecstream.protocol.kernels import HEADER_SIZE, MAGIC
-from fecstream.protocol.wire import BLOCK_BITS, HEADER, SEALED, VERSION, Header
+from fecstream.protocol.kernels import CHECKSUM_SIZE, HEADER_SIZE, MAGIC
+from fecstream.protocol.wire import BLOCK_BITS, HEADER, SEALED, VERSION, Header, Kind, checksum
+
+_STREAM, _SEALED_STREAM = int(Kind.STREAM), Kind.STREAM | SEALED
 
 
 class Packer:
@@ -34,6 +36,15 @@ class Packer:
             self._sealer.seal(packets, bodies)
             kernels.write_checksums(packets.data, packets.starts, packets.lengths)
         return packets
+
+    def pack_source(self, block: int, seed: int, age: int, index: int, body: bytes) -> bytes:
+        """What `pack` makes of one source symbol of a stream, with no numpy."""
+        kind = _SEALED_STREAM if self._sealer else _STREAM
+        place = block | seed << BLOCK_BITS
+        header = HEADER.pack(0, MAGIC, VERSION, kind, self.session, place, index, 0, age)
+        rest = header[CHECKSUM_SIZE:]
+        rest += self._sealer.seal_one(rest, body) if self._sealer else body
+        return checksum(rest).to_bytes(CHECKSUM_SIZE, "little") + rest
 
 
 def overhead(key: Key | None) -> int:

@@ -45,10 +45,7 @@ class Sealer:
     def seal(self, packets: Packets, bodies: Packets) -> None:
         """Write `bodies`, sealed, behind the headers in `packets`."""
         count = len(packets)
-        with self._counter_lock:
-            if (left := -self._counter % _PACKETS_PER_KEY) < count:
-                self._counter += left  # so that one key serves the whole batch
-            first, self._counter = self._counter, self._counter + count
+        first = self._count_off(count)
         trailers = np.empty(count, _TRAILER)
         trailers["prefix"], trailers["counter"] = self._prefix, np.arange(first, first + count)
         data, places = packets.data, packets.starts + HEADER_SIZE
@@ -58,6 +55,20 @@ class Sealer:
         plain = _views(bodies.data, bodies.starts, bodies.starts + bodies.lengths)
         for arguments in _arguments(data, places, tails, plain, _views(data, places, tails)):
             encrypt(*arguments)
+
+    def seal_one(self, header: bytes, body: bytes) -> bytes:
+        """`body`, sealed. `header` is without its checksum."""
+        trailer = self._prefix + self._count_off(1).to_bytes(8)
+        cipher = self._cipher(trailer[:_SALT_SIZE])
+        return cipher.encrypt(trailer[-_NONCE_SIZE:], body, header) + trailer
+
+    def _count_off(self, count: int) -> int:
+        """The first of `count` numbers that nobody else gets."""
+        with self._counter_lock:
+            if (left := -self._counter % _PACKETS_PER_KEY) < count:
+                self._counter += left  # so that one key serves the whole batch
+            self._counter += count
+            return self._counter - count
 
 
 class Opener:
@@ -91,6 +102,17 @@ class Opener:
                 started = int.from_bytes(salt[:4])
                 self._remember(name, cipher)
         return Run(run.header, ids[is_authentic], plain[is_authentic], started)
+
+    def open_one(self, session: int, packet: bytes) -> bytes | None:
+        """The body of an authentic packet, if its cipher is one that `open` has met."""
+        cipher = self._ciphers.get((session, packet[-TRAILER_SIZE : _SALT_SIZE - TRAILER_SIZE]))
+        if cipher is None or len(packet) < HEADER_SIZE + OVERHEAD:
+            return None
+        header, sealed = packet[CHECKSUM_SIZE:HEADER_SIZE], packet[HEADER_SIZE:-TRAILER_SIZE]
+        try:
+            return cipher.decrypt(packet[-_NONCE_SIZE:], sealed, header)
+        except InvalidTag:
+            return None
 
     def _remember(self, name: tuple[int, bytes], cipher: AESGCM) -> None:
         if len(self._ciphers) >= _CACHED_CIPHERS:

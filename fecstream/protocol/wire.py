@@ -4,6 +4,8 @@ import enum
 import struct
 from typing import NamedTuple
 
+import xxhash
+
 from fecstream.codec import Code
 from fecstream.packets import Integers, Packets
 
@@ -65,6 +67,11 @@ class Run(NamedTuple):
     bodies: Packets
     started: int = 0
     """When the session began, by its sender's clock. Known only with a key."""
+
+
+def checksum(rest: bytes) -> int:
+    """Of all of a packet that follows its checksum. `kernels` does the same for batches."""
+    return xxhash.xxh64_intdigest(rest) & 0xFFFFFFFF
 
 
 def seed_for(session: int, block: int) -> int:

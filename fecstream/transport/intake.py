@@ -1,7 +1,6 @@
-"""Drives a `StreamReceiver` from the loop."""
+"""Drives a `StreamReceiver` from the loop, with one task and one timer."""
 
 import asyncio
-import math
 from collections.abc import Callable
 from time import monotonic
 from typing import NoReturn
@@ -10,23 +9,29 @@ from fecstream.packets import Packets
 from fecstream.protocol.block import Block
 from fecstream.protocol.counters import snapshot
 from fecstream.protocol.stream.events import Output, ReceiverStats
-from fecstream.protocol.stream.receiver import StreamReceiver
+from fecstream.protocol.stream.receiver import StreamReceiver, Work
 from fecstream.transport.config import ReceiverConfig
+from fecstream.transport.gauge import Gauge
 from fecstream.transport.overflows import count_overflows
-from fecstream.transport.udp import Inbox, UdpSocket
+from fecstream.transport.udp import UdpSocket, WatchedInbox
 from fecstream.transport.worker import Worker, is_light
+from fecstream.values import Address
 
 _RING_SIZE = 32 * 2**20
 _BYTES_PER_TURN = 2**19
 _PACKETS_PER_STEP = 512
 _LONGEST_TURN = 0.002
 _TIMER_STEP = 0.002
+_FEW_PACKETS = 24  # in a batch: up to this many, Python is quicker than numpy and kernels
+_QUIET_BURST = 512  # packets, with room for a block's repair
 
 Deliver = Callable[[list[Output]], None]
 
 
 class Intake:
     """Hands the events of a socket's streams to `deliver`, for as long as `run` runs."""
+
+    _deliver: Deliver
 
     def __init__(self, socket: UdpSocket, config: ReceiverConfig, worker: Worker) -> None:
         self.core = StreamReceiver(
@@ -37,10 +42,10 @@ class Intake:
             memory_limit=config.memory_limit // 2,  # the rest is for messages not yet read
         )
         self._socket, self._worker = socket, worker
-        self._inbox = Inbox(socket, _RING_SIZE)
+        self._inbox = WatchedInbox(socket, _RING_SIZE)
         self._loop = asyncio.get_running_loop()
+        self._gauge = Gauge(_QUIET_BURST)
         self._turn_ends = 0.0
-        self._is_receiving = False
         self._timer: asyncio.TimerHandle | None = None
 
     @property
@@ -49,16 +54,18 @@ class Intake:
         return snapshot(self.core.stats)
 
     async def run(self, deliver: Deliver) -> NoReturn:
+        self._deliver = deliver
         try:
             while True:
-                await (asyncio.sleep(0) if self._inbox.backlog else self._inbox.ready())
-                self._is_receiving = True
-                await self._receive(deliver)
-                self._is_receiving = False
-                if self._timer is None:
-                    self._timer = self._loop.call_later(_TIMER_STEP, self._on_timer, deliver)
-                elif monotonic() > (self.core.deadline or math.inf):  # starved by a busy link
-                    self._tick(deliver)
+                if self._inbox.backlog:
+                    await asyncio.sleep(0)
+                else:
+                    is_quiet = self._gauge.is_quiet(self.core.stats.packets, monotonic())
+                    await self._inbox.watch(self._hurry if is_quiet else None)
+                self._turn_ends = monotonic() + _LONGEST_TURN
+                if self._inbox.backlog:
+                    await self._receive()
+                await self._keep_time()
         finally:
             if self._timer:
                 self._timer.cancel()
@@ -66,34 +73,44 @@ class Intake:
     def close(self) -> None:
         self._inbox.close()
 
-    def _on_timer(self, deliver: Deliver) -> None:
-        if not self._is_receiving:
-            self._tick(deliver)
-        self._timer = None
-        if (deadline := self.core.deadline) is not None:
-            delay = max(_TIMER_STEP, deadline - monotonic())
-            self._timer = self._loop.call_later(delay, self._on_timer, deliver)
+    def _hurry(self, packets: list[bytes], origin: Address) -> int:
+        """Deliver packets for as long as each is simply the next. Returns how many were."""
+        if len(packets) > _FEW_PACKETS:
+            return 0
+        taken = self.core.receive_next(packets, monotonic(), origin)
+        self._deliver(self.core.take_events())
+        return taken
 
-    def _tick(self, deliver: Deliver) -> None:
-        now = monotonic()
-        count_overflows(self.core.stats, self._socket, self._inbox)
-        if not self._inbox.backlog:  # or what we give up on might be waiting in there
-            self.core.tick(now)
-            deliver(self.core.take_events())
-
-    async def _receive(self, deliver: Deliver) -> None:
-        self._turn_ends = monotonic() + _LONGEST_TURN
+    async def _receive(self) -> None:
         for origin, packets in self._inbox.take(_BYTES_PER_TURN):
+            if len(packets) <= _FEW_PACKETS and monotonic() < self._turn_ends:
+                packets = packets[self._hurry(packets.to_list(), origin) :]
             for step in _steps(packets):
-                self.core.receive(step, monotonic(), origin)
-                while decoding := self.core.next_decoding():
-                    await self._hand_over(deliver)
-                    await self._solve(decoding.block)
-                    self.core.collect(decoding)
-                await self._hand_over(deliver)
+                await self._carry_out(self.core.receive(step, monotonic(), origin))
 
-    async def _hand_over(self, deliver: Deliver) -> None:
-        deliver(self.core.take_events())
+    async def _keep_time(self) -> None:
+        deadline, now = self.core.deadline, monotonic()
+        if deadline is not None and now >= deadline:
+            count_overflows(self.core.stats, self._socket, self._inbox)
+            if not self._inbox.backlog:  # or what we give up on might be waiting in there
+                await self._carry_out(self.core.tick(now))
+        if self._timer is None and (deadline := self.core.deadline) is not None:
+            delay = max(_TIMER_STEP, deadline - monotonic())
+            self._timer = self._loop.call_later(delay, self._on_timer)
+
+    def _on_timer(self) -> None:
+        self._timer = None
+        self._inbox.nudge()
+
+    async def _carry_out(self, work: Work) -> None:
+        for block in work:
+            await self._hand_over()
+            if block:
+                await self._solve(block)
+        await self._hand_over()
+
+    async def _hand_over(self) -> None:
+        self._deliver(self.core.take_events())
         if monotonic() > self._turn_ends:
             await asyncio.sleep(0)
             self._turn_ends = monotonic() + _LONGEST_TURN
@@ -109,7 +126,7 @@ class Intake:
 def _steps(packets: Packets) -> list[Packets]:
     """Small enough that even a flood of strangers' packets cannot hold the loop for long."""
     if len(packets) <= _PACKETS_PER_STEP:
-        return [packets]
+        return [packets] if len(packets) else []
     return [
         packets[at : at + _PACKETS_PER_STEP] for at in range(0, len(packets), _PACKETS_PER_STEP)
     ]

@@ -47,6 +47,11 @@ class Outlet:
     def stats(self) -> SenderStats:
         return dataclasses.replace(self._core.stats, send_errors=self._socket.send_errors)
 
+    @property
+    def taken(self) -> int:
+        """The messages handed over so far."""
+        return self._core.stats.messages_sent + len(self.waiting)
+
     def configure(self, config: SenderConfig) -> None:
         self._take_waiting(monotonic())
         self._core.configure(config, config.block_size, config.max_delay)
@@ -55,6 +60,22 @@ class Outlet:
         self._capacity = int(min(2**19, max(2**15, config.rate / 8 * 0.05)))
         self.room = min(self.room, self._capacity)
         self.advance()
+
+    def send_alone(self, message: bytes, now: float) -> bool:
+        """A shortcut past `waiting`, if nothing is ahead of `message`. Returns whether it left."""
+        core = self._core
+        if self.waiting or core.outbox or self._admitted or self._pacer.delay(now):
+            return False
+        packet = core.lone_packet(message, now)
+        if packet is None or not self._socket.try_send(packet, self.to):
+            return False
+        self._pacer.charge(len(packet), now)
+        core.stats.packets += 1
+        core.stats.bytes += len(packet)
+        core.sent_alone(message, now)
+        if core.outbox or core.deadline < self._timer_due:
+            self.advance()
+        return True
 
     def advance(self) -> None:
         """Send all that may leave now, and arrange to be called when there is more to do."""

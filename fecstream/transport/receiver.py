@@ -111,9 +111,13 @@ class _Events:
         return self
 
     async def __anext__(self) -> Event:
-        while (event := self._receiver._mailbox.take_event()) is None:
+        receiver = self._receiver
+        receiver._until_pause -= 1
+        if receiver._until_pause < 0:
+            await receiver._pause()
+        while (event := receiver._mailbox.take_event()) is None:
             try:
-                await self._receiver._wait()
+                await receiver._wait()
             except ClosedError:
                 raise StopAsyncIteration from None
         return event

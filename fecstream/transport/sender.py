@@ -11,6 +11,7 @@ from fecstream.errors import ArgumentError, FecError
 from fecstream.protocol.stream.frames import MAX_MESSAGE_SIZE
 from fecstream.protocol.stream.sender import SenderStats
 from fecstream.transport.config import SenderConfig
+from fecstream.transport.gauge import Gauge
 from fecstream.transport.opening import sending
 from fecstream.transport.outlet import MESSAGE_COST, Outlet
 from fecstream.values import AddressLike, parse_address
@@ -18,7 +19,8 @@ from fecstream.values import AddressLike, parse_address
 BytesLike = bytes | bytearray | memoryview
 
 _CHANGEABLE = ("loss", "repair", "rate", "block_size", "max_delay")
-_BURST = 200e-6  # messages that follow a send this closely share the next system call
+_QUIET_BURST = 32  # messages
+_BURST = 200e-6  # on a busy stream, messages that follow a send this closely share a system call
 _LONGEST_TURN = 0.001  # a loop that only sends lets other tasks run this often
 
 
@@ -28,6 +30,7 @@ class Sender:
     def __init__(self, outlet: Outlet, config: SenderConfig) -> None:
         self._outlet, self._config = outlet, config
         self._loop = asyncio.get_running_loop()
+        self._gauge = Gauge(_QUIET_BURST)
         self._burst_ends = 0.0
         self._turn_ends = math.inf
 
@@ -47,14 +50,18 @@ class Sender:
         if outlet.room <= 0 or now > self._turn_ends:
             await self._wait_for_room()
             now = monotonic()
-        outlet.waiting.append(message)
-        outlet.room -= len(message) + MESSAGE_COST
+        is_first = now > self._burst_ends
+        if not (is_first and outlet.send_alone(message, now)):
+            outlet.waiting.append(message)
+            outlet.room -= len(message) + MESSAGE_COST
+            if is_first:
+                outlet.advance()
         if self._turn_ends == math.inf:
             self._turn_ends = now + _LONGEST_TURN
             self._loop.call_soon(self._end_turn)
-        if now > self._burst_ends:
-            outlet.advance()
-            self._burst_ends = monotonic() + _BURST
+        if is_first:
+            now = monotonic()
+            self._burst_ends = 0.0 if self._gauge.is_quiet(outlet.taken, now) else now + _BURST
             if outlet.failure:
                 raise outlet.failure
 

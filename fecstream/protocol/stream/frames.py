@@ -22,6 +22,11 @@ Frames = dict[int, bytes]
 """By position."""
 
 
+def whole(message: bytes, sequence: int) -> bytes:
+    """The one frame of a message of under 64 KiB."""
+    return FRAME.pack(sequence << SEQUENCE_SHIFT, len(message)) + message
+
+
 def split(messages: Iterable[bytes], first_sequence: int, frame_size: int) -> list[bytes]:
     """The frames of `messages`, none longer than `frame_size`."""
     room, pack = frame_size - FRAME.size, FRAME.pack

@@ -2,6 +2,7 @@
 
 import heapq
 from collections import deque
+from collections.abc import Generator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,8 +10,8 @@ from fecstream.protocol.counters import Drop, drop
 from fecstream.protocol.stream.events import ReceiverStats
 from fecstream.protocol.stream.frames import MARK
 from fecstream.protocol.stream.open_block import OpenBlock
-from fecstream.protocol.stream.sequencer import Sequencer
-from fecstream.protocol.wire import Kind, Run
+from fecstream.protocol.stream.sequencer import Sequencer, Steps
+from fecstream.protocol.wire import MAX_K, Kind, Run
 
 MAX_OPEN_BLOCKS = 8192
 LONG_SILENCE = 2.0
@@ -61,8 +62,8 @@ class IncomingStream:
     def has_ended(self) -> bool:
         return self._ending is not None and self.sequencer.position >= self._ending.position
 
-    def add(self, run: Run, now: float) -> OpenBlock | None:
-        """Take in a run. Returns its block if that is now worth solving."""
+    def add(self, run: Run, now: float) -> Generator[None, None, OpenBlock | None]:
+        """Take in a run, in steps. Returns its block if that is now worth solving."""
         header = run.header
         self.packets += len(run.ids)
         self.last_heard = now
@@ -72,27 +73,48 @@ class IncomingStream:
             self._listening_since = None
         block = None
         if header.kind is Kind.STREAM_MARK:
-            self._add_mark(run, now)
+            yield from self._add_mark(run, now)
         else:
             self._pass(header.block, 0, now)
             block = self._add_symbols(run)
+            yield from self.sequencer.advance()
         self._retire()
         if len(self._starts) > MAX_OPEN_BLOCKS:
-            self.give_up_oldest()
+            yield from self.give_up_oldest()
         return block
 
-    def collect(self, block: OpenBlock) -> None:
+    def add_next(self, start: int, first_id: int, frames: list[bytes], now: float) -> int:
+        """Do what `add` would with source, while it is simply the next. Returns the count taken."""
+        block = self._blocks.get(start)
+        is_plain = block.only_keeps if block else len(self._starts) < MAX_OPEN_BLOCKS
+        is_under_way = self._listening_since is None and self._ending is None
+        if not (is_plain and is_under_way and first_id + len(frames) <= MAX_K):
+            return 0
+        if count := self.sequencer.take_next(start + first_id, frames):
+            self.packets += count
+            self.last_heard = now
+            self._charge((block or self._open_block(start)).keep(start + first_id, frames[:count]))
+            if block is None:
+                self._pass(start, 0, now)
+                self._retire()
+        return count
+
+    def collect(self, block: OpenBlock) -> Steps:
         """Deliver what solving `block` has recovered."""
         before = block.memory
-        frames = block.recover()
+        recovered = block.recover()
         self._charge(block.memory - before)
-        if not self.sequencer.joined_late:
-            self._rebuilt.update(frames)
-            self._stats.source_packets_lost += len(frames)
-        self.sequencer.add(frames, recovered=True)
+        were_lost = not self.sequencer.joined_late
+        for frames in recovered:
+            if were_lost:
+                self._rebuilt.update(frames)
+                self._stats.source_packets_lost += len(frames)
+            self.sequencer.add(frames, recovered=True)
+            yield from self.sequencer.advance()
+            yield
         self._retire()
 
-    def expire(self, now: float, max_wait: float) -> None:
+    def expire(self, now: float, max_wait: float) -> Steps:
         """Give up on what later packets have overtaken for `max_wait`.
 
         The wait is measured between arrivals, so a pause at either end does not count as waiting.
@@ -105,26 +127,26 @@ class IncomingStream:
             sequence = max(sequence, reached)
         if position:
             self._rebuilt = {rebuilt for rebuilt in self._rebuilt if rebuilt >= position}
-        self._skip_to(position, self.sequencer.frontier if is_silent else 0)
+        yield from self._skip_to(position, self.sequencer.frontier if is_silent else 0)
         if sequence:
             self.sequencer.account_through(sequence)
 
-    def give_up_oldest(self) -> None:
+    def give_up_oldest(self) -> Steps:
         """Make room: stop waiting for the first open block."""
         start = self._starts[0]
-        self._skip_to(self._end_of_first() or self.sequencer.frontier)
+        yield from self._skip_to(self._end_of_first() or self.sequencer.frontier)
         if self._starts and self._starts[0] == start:
             self._retire_first()
 
-    def close(self) -> None:
+    def close(self) -> Steps:
         """Deliver all that is here, and report all that is known to be missing."""
-        self._skip_to(self.sequencer.frontier, self.horizon)
+        yield from self._skip_to(self.sequencer.frontier, self.horizon)
         while self._starts:
             self._retire_first()
         sequence = max((milestone.sequence for milestone in self._milestones), default=0)
         self.sequencer.account_through(self._ending.sequence if self._ending else sequence)
 
-    def _add_mark(self, run: Run, now: float) -> None:
+    def _add_mark(self, run: Run, now: float) -> Steps:
         body = run.bodies[:1].to_list()[0]
         if len(body) < MARK.size:
             drop(self._stats, Drop.MALFORMED, len(run.ids))
@@ -134,7 +156,7 @@ class IncomingStream:
         if ended:
             self._ending = Milestone(run.header.block, sequence, now)
         elif self.sequencer.joined_late:  # this is where we came in: later losses are real
-            self.sequencer.skip_to(run.header.block)
+            yield from self.sequencer.advance(past=run.header.block)
             self.sequencer.account_through(sequence)
 
     def _pass(self, position: int, sequence: int, now: float) -> None:
@@ -146,9 +168,7 @@ class IncomingStream:
         start, k = run.header.block, run.header.k
         block = self._blocks.get(start)
         if block is None and start + (k or max(run.ids.tolist()) + 1) > self.sequencer.position:
-            block = self._blocks[start] = OpenBlock(start, self._stats)
-            heapq.heappush(self._starts, start)
-            self._charge(block.memory)
+            block = self._open_block(start)
         if block is None or block.is_finished:
             self._count_stragglers(run)
             return None
@@ -159,6 +179,12 @@ class IncomingStream:
             self.sequencer.add(block.add_source(run), recovered=False)
         self._charge(block.memory - before)
         return block if block.assembler and block.assembler.is_worth_solving else None
+
+    def _open_block(self, start: int) -> OpenBlock:
+        block = self._blocks[start] = OpenBlock(start, self._stats)
+        heapq.heappush(self._starts, start)
+        self._charge(block.memory)
+        return block
 
     def _count_stragglers(self, run: Run) -> None:
         if run.header.k:
@@ -173,8 +199,8 @@ class IncomingStream:
         self.memory += size
         self._total.used += size
 
-    def _skip_to(self, *positions: int) -> None:
-        self.sequencer.skip_to(max(positions))
+    def _skip_to(self, *positions: int) -> Steps:
+        yield from self.sequencer.advance(past=max(positions))
         self._retire()
 
     def _retire(self) -> None:

@@ -1,5 +1,7 @@
 """A stream's block at a receiver."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from fecstream.packets import Packets
@@ -7,9 +9,10 @@ from fecstream.protocol.block import SYMBOL_COST, Block
 from fecstream.protocol.counters import Drop, drop
 from fecstream.protocol.stream.events import ReceiverStats
 from fecstream.protocol.stream.frames import Frames
+from fecstream.protocol.stream.sequencer import frames_per_step
 from fecstream.protocol.wire import MAX_K, Header, Kind, Run
 
-_BLOCK_COST = 1024
+_BLOCK_COST, _FRAME_COST = 1024, 2 * SYMBOL_COST
 _ASSEMBLED_IN_ONE_GO = 2**21  # bytes: a larger block is copied as it grows, to spare the loop
 _SOURCE = Header(Kind.STREAM, 0, 0)
 
@@ -40,12 +43,26 @@ class OpenBlock:
         if new and self.assembler and not self._assemble(self._as_run(new)):
             return {}
         self._frames.update(new)
-        self.memory += sum(map(len, new.values())) + 2 * SYMBOL_COST * len(new)
+        self.memory += sum(map(len, new.values())) + _FRAME_COST * len(new)
         if len(self._frames) == self.k:
             self._finish()
         elif self.assembler is None and self.memory > _ASSEMBLED_IN_ONE_GO:
             self._start_assembler()
         return new
+
+    @property
+    def only_keeps(self) -> bool:
+        """Is there nothing to do with more source frames but to `keep` them?"""
+        return not self.k and self.assembler is None and self.memory < _ASSEMBLED_IN_ONE_GO
+
+    def keep(self, position: int, frames: list[bytes]) -> int:
+        """Returns the memory that they take."""
+        cost = 0
+        for at, frame in enumerate(frames, position):
+            self._frames[at] = frame
+            cost += len(frame) + _FRAME_COST
+        self.memory += cost
+        return cost
 
     def add_repair(self, run: Run) -> None:
         if not self.k and len(self._frames) == run.header.k > max(self._frames) - self._start:
@@ -60,16 +77,19 @@ class OpenBlock:
         elif self._assemble(run):
             self.k = run.header.k
 
-    def recover(self) -> Frames:
-        """The missing frames, if the assembler has been solved."""
+    def recover(self) -> Iterator[Frames]:
+        """The missing frames, a few at a time, if the assembler has been solved."""
         assert self.assembler is not None
         self._charge_for(self.assembler)
         if (source := self.assembler.source) is None:
-            return {}
-        start = self._start
+            return iter(())
+        start, step = self._start, frames_per_step(source.shape[1])
         missing = [at for at in range(start, start + self.k) if at not in self._frames]
         self._finish()
-        return {at: source[at - start].tobytes() for at in missing}
+        return (
+            {at: source[at - start].tobytes() for at in missing[first : first + step]}
+            for first in range(0, len(missing), step)
+        )
 
     def close(self, end: int, skipped_until: int) -> None:
         """The cursor has passed it. `end` is where the next block is known to begin."""

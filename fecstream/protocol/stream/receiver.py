@@ -1,7 +1,7 @@
 """The receiving state machine: packets and the time in, events and a deadline out."""
 
 import logging
-from typing import NamedTuple
+from collections.abc import Generator, Iterator
 
 from fecstream.keys import Key
 from fecstream.packets import Packets
@@ -12,7 +12,7 @@ from fecstream.protocol.sessions import MAX_SESSIONS, Bookmark, History, Session
 from fecstream.protocol.stream.events import End, Output, ReceiverStats
 from fecstream.protocol.stream.incoming import IncomingStream, Memory
 from fecstream.protocol.stream.open_block import OpenBlock
-from fecstream.protocol.stream.sequencer import Sequencer, UnorderedSequencer
+from fecstream.protocol.stream.sequencer import Sequencer, Steps, UnorderedSequencer
 from fecstream.protocol.wire import STREAM_KINDS, Kind, Run
 from fecstream.values import Address
 
@@ -25,16 +25,12 @@ _LONGEST_TICK = 0.05
 _NOWHERE = Address("", 0)
 
 
-class Decoding(NamedTuple):
-    """A block to `solve`, perhaps on another thread, and then to pass to `collect`."""
-
-    stream: IncomingStream
-    open_block: OpenBlock
-    block: Block
+Work = Iterator[Block | None]
+"""Short steps that are done as they are iterated. Whoever gets a block must `solve` it first."""
 
 
 class StreamReceiver:
-    """Follows any number of senders. Call nothing else while a block is being solved."""
+    """Follows any number of senders. Finish the steps of one call before making another."""
 
     def __init__(
         self, now: float, *, key: Key | None, ordered: bool, max_wait: float, memory_limit: int
@@ -50,59 +46,74 @@ class StreamReceiver:
         self._history, self._turnstile = History(), Turnstile()
         self._memory = Memory()
         self._events: list[Output] = []
-        self._decodings: dict[OpenBlock, IncomingStream] = {}
 
     @property
     def deadline(self) -> float | None:
         """When to call `tick`."""
         return self._next_tick if len(self._streams) else None
 
-    def receive(self, packets: Packets, now: float, origin: Address = _NOWHERE) -> None:
+    def receive(self, packets: Packets, now: float, origin: Address = _NOWHERE) -> Work:
+        solvable: dict[OpenBlock, IncomingStream] = {}
         for run in self._gate.admit(packets):
-            stream = self._streams.get(run.header.session) or self._open(run, now)
+            stream = self._streams.get(run.header.session) or (yield from self._open(run, now))
             if stream is None:
                 continue
             # Only news may move the origin, or a replayed packet could redirect replies.
             if run.header.block > stream.horizon or not stream.packets:
                 self.origins[stream.session] = origin
-            if block := stream.add(run, now):
-                self._decodings[block] = stream
+            if block := (yield from stream.add(run, now)):
+                solvable[block] = stream
             if stream.packets >= _ESTABLISHED_AFTER:
                 self._streams.establish(stream.session)
             if stream.has_ended:
-                self._close(stream)
-
-    def next_decoding(self) -> Decoding | None:
-        """The next block that may be solvable. Ask after `receive` until there is none."""
-        while self._decodings:
-            stream = self._decodings.pop(open_block := next(iter(self._decodings)))
-            if open_block.assembler:  # or it has been finished, or given up, since
-                return Decoding(stream, open_block, open_block.assembler)
+                yield from self._close(stream)
+        for block, stream in solvable.items():
+            if block.assembler:  # or it has been finished, or given up, since
+                yield block.assembler
+                yield from stream.collect(block)
+                if stream.has_ended:
+                    yield from self._close(stream)
         if self._memory.used > self._memory_limit:
-            self._make_room()
-        return None
+            yield from self._make_room()
 
-    def collect(self, decoding: Decoding) -> None:
-        decoding.stream.collect(decoding.open_block)
-        if decoding.stream.has_ended:
-            self._close(decoding.stream)
+    def receive_next(self, packets: list[bytes], now: float, origin: Address = _NOWHERE) -> int:
+        """A shortcut for `receive`: take packets while each is simply a stream's next message.
 
-    def tick(self, now: float) -> None:
+        Returns how many it took. A few packets find the caches cold, and their latency is then a
+        matter of how much code they meet. Here they meet a fraction of it, and no numpy.
+        """
+        if (source := self._gate.peek_source(packets)) is None:
+            return 0
+        session, block, first_id, frames = source
+        stream = self._streams.get(session) if frames else None
+        if stream is None or self._memory.used > self._memory_limit:
+            return 0
+        is_news = block > stream.horizon
+        if count := stream.add_next(block, first_id, frames, now):
+            if is_news:
+                self.origins[session] = origin
+            if stream.packets >= _ESTABLISHED_AFTER:
+                self._streams.establish(session)
+            self.stats.packets += count
+            self.stats.bytes += sum(map(len, packets[:count]))
+        return count
+
+    def tick(self, now: float) -> Steps:
         """Give up on what is overdue. Call it only when no packet is waiting to be received."""
         if now < self._next_tick:
             return
         self._next_tick = now + min(_LONGEST_TICK, max(0.005, self._max_wait / 4))
         for stream in self._streams.all():
-            stream.expire(now, self._max_wait)
+            yield from stream.expire(now, self._max_wait)
             if stream.has_ended or now - stream.last_heard >= SENDER_TIMEOUT + self._max_wait:
-                self._close(stream)
+                yield from self._close(stream)
 
     def take_events(self) -> list[Output]:
         events = self._events.copy()
         self._events.clear()
         return events
 
-    def _open(self, run: Run, now: float) -> IncomingStream | None:
+    def _open(self, run: Run, now: float) -> Generator[None, None, IncomingStream | None]:
         session = run.header.session
         bookmark = self._history.recall(session, run.started)
         if bookmark.ended:
@@ -117,16 +128,16 @@ class StreamReceiver:
             drop(self.stats, Drop.SESSION_LIMIT, stalest.packets if stalest else len(run.ids))
             if stalest is None:
                 return None
-            self._close(stalest, announce=False)
+            yield from self._close(stalest, announce=False)
         sequencer = self._sequencer(session, bookmark, self._events, self.stats)
         stream = IncomingStream(run, sequencer, self.stats, self._memory, self._listening_since)
         self._streams.add(session, stream)
         self.stats.senders += 1
         return stream
 
-    def _close(self, stream: IncomingStream, announce: bool = True) -> None:
+    def _close(self, stream: IncomingStream, announce: bool = True) -> Steps:
         ended, sequencer = stream.has_ended, stream.sequencer
-        stream.close()
+        yield from stream.close()
         self._streams.remove(stream.session)
         del self.origins[stream.session]
         self.stats.senders -= 1
@@ -138,7 +149,7 @@ class StreamReceiver:
             self._events.append(End(stream.session, clean=ended))
             log.debug("sender %016x %s", stream.session, "ended" if ended else "fell silent")
 
-    def _make_room(self) -> None:
+    def _make_room(self) -> Steps:
         """The streams that hold the most give up their oldest blocks."""
         target = self._memory_limit * 7 // 8  # some slack, so that a flood sorts seldom
         streams = sorted(self._streams.all(), key=lambda stream: stream.memory)
@@ -146,4 +157,4 @@ class StreamReceiver:
             stream = streams.pop()
             while stream.memory and self._memory.used > target:
                 drop(self.stats, Drop.MEMORY_LIMIT)
-                stream.give_up_oldest()
+                yield from stream.give_up_oldest()

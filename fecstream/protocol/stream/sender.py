@@ -1,8 +1,10 @@
 """The sending state machine: messages and the time in, packets and a deadline out."""
 
+import itertools
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from fecstream.errors import ClosedError
 from fecstream.packets import Packets
@@ -37,11 +39,16 @@ class Encoding:
 
     packer: Packer
     header: Header
-    source: list[Packets]
+    source: list[Packets | bytes]
+    """Frames, in batches or alone."""
     symbol_size: int
 
     def run(self) -> Packets:
-        repair = self.header.code().encode(matrix(self.source, self.symbol_size))
+        batches: list[Packets] = []
+        for kind, group in itertools.groupby(self.source, type):
+            alike: list[Any] = list(group)
+            batches += [Packets.of(alike)] if kind is bytes else alike
+        repair = self.header.code().encode(matrix(batches, self.symbol_size))
         return self.packer.pack(self.header, self.header.k, rows(repair))
 
 
@@ -58,10 +65,12 @@ class StreamSender:
         self.session = packer.session
         self._packer = packer
         self._frame_size = packet_size - packer.overhead
+        self._frame_room = self._frame_size - frames.FRAME.size
         self._started = self._last_sent = self._opened = now
         self._position = position  # of the open block
+        self._seed = wire.seed_for(self.session, position)
         self._sequence = position  # of the next message
-        self._open: list[Packets] = []  # the open block's frames
+        self._open: list[Packets | bytes] = []  # the open block's frames
         self._k = self._longest = self._first_sequence = 0  # of the open block
         self.configure(Protection(), block_size=1, max_delay=0)
 
@@ -79,10 +88,10 @@ class StreamSender:
     def deadline(self) -> float:
         """When to call `tick`."""
         next_mark = self._last_sent + MARK_INTERVAL
-        return min(next_mark, self._opened + self._max_delay) if self._open else next_mark
+        return min(next_mark, self._opened + self._max_delay) if self._k else next_mark
 
     def tick(self, now: float) -> None:
-        if self._open and now >= self._opened + self._max_delay:
+        if self._k and now >= self._opened + self._max_delay:
             self.flush()
         if now >= self._last_sent + MARK_INTERVAL:
             self.outbox.append(self._mark(now, ended=False))
@@ -93,25 +102,37 @@ class StreamSender:
             raise ClosedError("this sender has used all its 2^48 positions: open a new one")
         self._sequence += len(messages)
         self.stats.messages_sent += len(messages)
-        self.stats.source_packets += len(new)
         taken = 0
         while taken < len(new):
-            if not self._open:
-                self._opened, self._first_sequence = now, frames.parse(new[taken])[0]
             batch = new[taken : taken + self._block_size - self._k]
             header = self._header(Kind.STREAM, 0, self._age(now))
-            self._open.append(Packets.of(batch))
-            self.outbox.append(self._packer.pack(header, self._k, self._open[-1]))
-            self._k += len(batch)
-            self._longest = max(self._longest, *map(len, batch))
-            self._last_sent = now
+            self._open.append(bodies := Packets.of(batch))
+            self.outbox.append(self._packer.pack(header, self._k, bodies))
+            self._add_to_block(batch, now)
             taken += len(batch)
-            if self._k == self._block_size:
-                self.flush()
+
+    def lone_packet(self, message: bytes, now: float) -> bytes | None:
+        """The packet that `send` would make of `message`, if one will do. It changes nothing.
+
+        This spares a lone message numpy and all bookkeeping before it leaves. If the caller does
+        send it, with the outbox empty, `sent_alone` is due next.
+        """
+        position, index = self._position, self._k
+        if len(message) > self._frame_room or position + index >= wire.MAX_POSITION:
+            return None
+        frame = frames.whole(message, self._sequence)
+        return self._packer.pack_source(position, self._seed, self._age(now), index, frame)
+
+    def sent_alone(self, message: bytes, now: float) -> None:
+        frame = frames.whole(message, self._sequence)
+        self._sequence += 1
+        self.stats.messages_sent += 1
+        self._open.append(frame)
+        self._add_to_block([frame], now)
 
     def flush(self) -> None:
         """Close the open block, with repair for what it really holds."""
-        if not self._open:
+        if not self._k:
             return
         k = self._k
         if repair := protection.repair_count(self._protection, k, STREAM_FAILURE):
@@ -120,6 +141,7 @@ class StreamSender:
         self.stats.blocks += 1
         self.stats.repair_packets += repair
         self._position += k
+        self._seed = wire.seed_for(self.session, self._position)
         self._open, self._k, self._longest = [], 0, 0
 
     @property
@@ -131,15 +153,25 @@ class StreamSender:
         self.flush()
         self.outbox.append(self._mark(now, ended=True))
 
+    def _add_to_block(self, batch: list[bytes], now: float) -> None:
+        if not self._k:
+            self._opened, self._first_sequence = now, frames.parse(batch[0])[0]
+        self.stats.source_packets += len(batch)
+        self._k += len(batch)
+        self._longest = max(self._longest, *map(len, batch))
+        self._last_sent = now
+        if self._k == self._block_size:
+            self.flush()
+
     def _mark(self, now: float, ended: bool) -> Packets:
         self._last_sent = now
-        sequence = self._first_sequence if self._open else self._sequence
+        sequence = self._first_sequence if self._k else self._sequence
         header = self._header(Kind.STREAM_MARK, 0, self._age(now))
         return self._packer.pack(header, 0, Packets.of([frames.MARK.pack(sequence, ended)]))
 
     def _header(self, kind: Kind, k: int, repair: int) -> Header:
-        seed = wire.seed_for(self.session, self._position)
-        return Header(kind, self.session, self._position, seed, k, repair)
+        return Header(kind, self.session, self._position, self._seed, k, repair)
 
     def _age(self, now: float) -> int:
-        return min(frames.MAX_AGE_MS, int(1000 * (now - self._started)))
+        age = int(1000 * (now - self._started))
+        return age if age < frames.MAX_AGE_MS else frames.MAX_AGE_MS

@@ -1,9 +1,18 @@
 """From one sender's frames, in any order, to its messages and gaps."""
 
+from collections.abc import Iterator
+
 from fecstream.protocol.counters import Drop, drop
 from fecstream.protocol.sessions import Bookmark
 from fecstream.protocol.stream.events import Gap, Messages, Output, ReceiverStats
 from fecstream.protocol.stream.frames import FRAME, MORE, SEQUENCE_SHIFT, Fragments, Frames, parse
+
+Steps = Iterator[None]
+"""Work that is done as it is iterated. Each step is short, so a loop can run between them."""
+
+
+def frames_per_step(frame_size: int) -> int:
+    return min(512, 2**20 // frame_size)
 
 
 class Sequencer:
@@ -19,6 +28,7 @@ class Sequencer:
         self._ahead: Frames = {}
         self._recovered: set[int] = set()  # positions among them
         self._joining = (-1, Fragments())  # the split message at the cursor, by first position
+        self._longest = FRAME.size
 
     @property
     def frontier(self) -> int:
@@ -26,7 +36,7 @@ class Sequencer:
         return max(self._ahead, default=self.position - 1) + 1
 
     def add(self, new: Frames, recovered: bool) -> None:
-        """Take frames that have not been added before."""
+        """Take frames that have not been added before. `advance` is due next."""
         if new and (min(new) < self.position or min(map(len, new.values())) < FRAME.size):
             drop(self._stats, Drop.MALFORMED, sum(len(each) < FRAME.size for each in new.values()))
             new = {
@@ -37,19 +47,39 @@ class Sequencer:
         self._arrived(new, recovered)
         self._ahead.update(new)
         self._recovered.update(new if recovered else ())
-        self._advance()
+        self._longest = max(self._longest, max(map(len, new.values()), default=0))
 
-    def skip_to(self, position: int) -> None:
-        """Give up on whatever is missing before `position`."""
-        if position <= self.position:
-            return
-        for stop in [*sorted(held for held in self._ahead if held < position), position]:
+    def advance(self, past: int = 0) -> Steps:
+        """Move the cursor as far as it will go. What is missing before `past` is given up."""
+        stops, step = [past], frames_per_step(self._longest)
+        if past > self.position:
+            stops[:0] = sorted(held for held in self._ahead if held < past)
+        pause_at = len(self._ahead) - step
+        for stop in stops:
             if stop > self.position:
-                if not self.joined_late:
-                    self._stats.source_packets_due += stop - self.position
-                    self._stats.source_packets_lost += stop - self.position
-                self.position = self.skipped_until = stop
-                self._advance()
+                self._skip_hole(stop)
+            while self.position in self._ahead:
+                if len(self._ahead) <= pause_at:
+                    yield
+                    pause_at -= step
+                self._walk(len(self._ahead) - pause_at)
+
+    def take_next(self, position: int, frames: list[bytes]) -> int:
+        """Deliver `frames` for as long as each is the next message, whole. Returns their number."""
+        if position != self.position or self._ahead or self.joined_late:
+            return 0
+        head, label, messages = FRAME.size, self.sequence << SEQUENCE_SHIFT, []
+        for frame in frames:
+            if len(frame) < head or FRAME.unpack_from(frame) != (label, len(frame) - head):
+                break
+            messages.append(frame[head:])
+            label += 1 << SEQUENCE_SHIFT
+        if count := len(messages):
+            self._deliver(Messages(self._sender, self.sequence, messages, set()))
+            self.position += count
+            self.sequence += count
+            self._stats.source_packets_due += count
+        return count
 
     def account_through(self, sequence: int) -> None:
         """Report the undelivered messages before `sequence` as lost."""
@@ -59,13 +89,20 @@ class Sequencer:
         self.sequence = max(self.sequence, sequence)
         self.joined_late = False
 
-    def _advance(self) -> None:
-        """Walk over the frames that follow the cursor without a hole."""
+    def _skip_hole(self, end: int) -> None:
+        if not self.joined_late:
+            self._stats.source_packets_due += end - self.position
+            self._stats.source_packets_lost += end - self.position
+        self.position = self.skipped_until = end
+
+    def _walk(self, most: int) -> None:
+        """Walk over the frames that follow the cursor without a hole, up to `most` of them."""
         take, unpack, head = self._ahead.pop, FRAME.unpack_from, FRAME.size
         rebuilt, position = self._recovered, self.position
         run = Messages(self._sender, self.sequence)
         next_label, step = self.sequence << SEQUENCE_SHIFT, 1 << SEQUENCE_SHIFT
-        while frame := take(position, None):
+        end = position + most
+        while position < end and (frame := take(position, None)):
             label, length = unpack(frame)
             if label == next_label and head + length <= len(frame):  # the next message, whole
                 if position in rebuilt:
@@ -127,9 +164,9 @@ class UnorderedSequencer(Sequencer):
         super().__init__(sender, start, events, stats)
         self._fragments: dict[int, Fragments] = {}  # by the position of the first
 
-    def skip_to(self, position: int) -> None:
-        super().skip_to(position)
-        for first, fragments in list(self._fragments.items()):
+    def advance(self, past: int = 0) -> Steps:
+        yield from super().advance(past)
+        for first, fragments in list(self._fragments.items()) if past else ():
             if first + len(fragments.parts) < self.position:  # the cursor has skipped one
                 del self._fragments[first]
 

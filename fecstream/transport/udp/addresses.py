@@ -32,6 +32,7 @@ def family_of(ip: IpAddress) -> socket.AddressFamily:
     return socket.AF_INET if ip.version == 4 else socket.AF_INET6
 
 
+@functools.lru_cache(_CACHED)
 def from_tuple(address: SocketAddress) -> Address:
     """IPv4 peers of a dual-stack socket get their plain form, and a zone is kept as a number."""
     host, port, *rest = address

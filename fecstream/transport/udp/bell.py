@@ -54,6 +54,12 @@ class Bell:
         finally:
             self._release()
 
+    def ring(self) -> None:
+        """Ring from the waiter's own loop."""
+        if not self._wake():
+            with contextlib.suppress(OSError):
+                self.far_end.send(b"!")
+
     def close(self) -> None:
         """Make `far_end` readable, and wake the waiter. Whoever holds `far_end` closes that."""
         self._acquire()

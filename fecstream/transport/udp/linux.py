@@ -11,14 +11,16 @@ import numpy as np
 
 from fecstream.packets import Bytes, Packets
 from fecstream.transport.udp import syscalls
-from fecstream.transport.udp.addresses import pack, to_tuple
+from fecstream.transport.udp.addresses import from_tuple, pack, to_tuple
 from fecstream.transport.udp.portable import BATCH_BYTES, BATCH_DATAGRAMS, Sent
-from fecstream.transport.udp.ring import STOP, Ring
+from fecstream.transport.udp.ring import LARGEST_DATAGRAM, STOP, Ring
 from fecstream.values import Address
 
 log = logging.getLogger(__name__)
 
 SUPPORTED = sys.platform == "linux" and sys.maxsize > 2**32 and sys.byteorder == "little"
+
+_OPTION_ROOM = 24  # bytes, for a control message with one integer
 
 
 class LinuxDriver:
@@ -48,6 +50,16 @@ class LinuxDriver:
     def receive(self, ring: Ring) -> None:
         fd = self._socket.fileno()
         syscalls.receive_datagrams(fd, ring.words, self.tally, BATCH_DATAGRAMS, BATCH_BYTES, -1)
+
+    def receive_one(self) -> tuple[list[bytes], Address] | None:
+        try:
+            data, options, _, origin = self._socket.recvmsg(LARGEST_DATAGRAM, _OPTION_ROOM)
+        except OSError:
+            return None
+        if not options:
+            return [data], from_tuple(origin)
+        size = int.from_bytes(options[0][2], "little")  # UDP_GRO is the only one asked for
+        return [data[at : at + size] for at in range(0, len(data), size)], from_tuple(origin)
 
     def drain(self, ring: Ring, bell: socket.socket) -> None:
         fd = self._socket.fileno()

@@ -49,21 +49,27 @@ class Pacer:
             return len(lengths)
         if self.delay(now):
             return 0
-        if self._average_due == -math.inf:
-            self._average_due = now
-        average_due = max(self._average_due, now - _CATCH_UP_SECONDS)
-        burst_due = max(self._burst_due, now - _BURST_SECONDS / _CATCH_UP_SPEED)
-        credit = min(now - average_due, (now - burst_due) * _CATCH_UP_SPEED) * speed
+        self.charge(0, now)  # which caps the credit
+        credit = min(now - self._average_due, (now - self._burst_due) * _CATCH_UP_SPEED) * speed
         quantum = min(_QUANTUM_SECONDS * speed, _QUANTUM_BYTES)
 
         totals = lengths[:_MOST_PACKETS].cumsum()
         count = max(1, int(totals.searchsorted(int(credit + quantum), "right")))
-        seconds = int(totals[count - 1]) / speed
-        self._average_due = average_due + seconds
-        self._burst_due = burst_due + seconds / _CATCH_UP_SPEED
+        self.charge(int(totals[count - 1]), now)
         return count
+
+    def charge(self, size: int, now: float) -> None:
+        """Pay for `size` bytes. One packet may leave whenever there is no `delay`."""
+        if self._average_due == -math.inf:
+            self._average_due = now
+        seconds = size / self._bytes_per_second
+        self._average_due = max(self._average_due, now - _CATCH_UP_SECONDS) + seconds
+        burst_due = max(self._burst_due, now - _BURST_SECONDS / _CATCH_UP_SPEED)
+        self._burst_due = burst_due + seconds / _CATCH_UP_SPEED
 
     def delay(self, now: float) -> float:
         """Seconds until more packets may leave."""
+        if self._bytes_per_second == math.inf:
+            return 0.0
         wait = max(self._average_due, self._burst_due) - now
-        return wait if wait > _ROUNDING_SECONDS and self._bytes_per_second < math.inf else 0.0
+        return wait if wait > _ROUNDING_SECONDS else 0.0

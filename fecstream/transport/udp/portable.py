@@ -4,13 +4,16 @@ import contextlib
 import errno
 import selectors
 import socket
+import time
 from typing import NamedTuple
 
 import numpy as np
 
 from fecstream.packets import Packets
-from fecstream.transport.udp.addresses import pack, to_tuple
+from fecstream.transport.udp.addresses import from_tuple, pack, to_tuple
 from fecstream.transport.udp.ring import (
+    HEAD_START,
+    HEAD_START_MICROSECONDS,
     LARGEST_DATAGRAM,
     MOST_COALESCED,
     MOST_PACKETS,
@@ -83,6 +86,14 @@ class PortableDriver:
             if size >= BATCH_BYTES:
                 return
 
+    def receive_one(self) -> tuple[list[bytes], Address] | None:
+        """The packets of the next datagram, if there is one, and its origin. It needs no ring."""
+        try:
+            data, origin = self._socket.recvfrom(LARGEST_DATAGRAM)
+        except OSError:
+            return None
+        return [data], from_tuple(origin)
+
     def drain(self, ring: Ring, bell: socket.socket) -> None:
         """Receive until the ring says to stop. Input on `bell` ends a sleep."""
         with Selector() as selector:
@@ -91,3 +102,5 @@ class PortableDriver:
             while not ring.words[STOP]:
                 self.receive(ring, bell)
                 selector.select()
+                if ring.words[HEAD_START]:
+                    time.sleep(HEAD_START_MICROSECONDS / 1e6)

@@ -33,9 +33,12 @@ _SPILL = _CHUNK_FULL - 1
 
 # Control words. The writer's and the reader's are a cache line apart.
 _WRITE_AT, _WRITTEN, _OVERFLOWS = range(3)
-_READ_AT, _TAKEN, _OLDEST_CHUNK, _READER_WAITS, STOP = range(16, 21)
+_READ_AT, _TAKEN, _OLDEST_CHUNK, _READER_WAITS, STOP, HEAD_START = range(16, 22)
 _LINKS = 32  # for each chunk: _FREE, _LAST, or the chunk that follows it
 _FREE, _LAST = 0, -1
+
+HEAD_START_MICROSECONDS = 200
+"""While HEAD_START is set, a writer that wakes waits this long for the reader to go first."""
 
 # A socket's tally of what it has received.
 DATAGRAMS, PACKETS = range(2)
@@ -56,6 +59,7 @@ class Ring:
         # Mapped here, since numpy would ask for huge pages, and those are touched 2 MiB at a time.
         self.memory = mmap.mmap(-1, 8 * _CHUNK * chunks, access=mmap.ACCESS_COPY)
         self.words = np.frombuffer(self.memory, np.int64)
+        self._control = memoryview(self.memory).cast("q")  # quicker than numpy for one word
         self._bytes = self.words.view(np.uint8)
         self._starts, self._lengths = np.empty((2, MOST_PACKETS), np.int64)
         self._runs = np.empty((MOST_PACKETS, 2), np.int64)
@@ -63,11 +67,11 @@ class Ring:
 
     @property
     def backlog(self) -> int:
-        return self.words.item(_WRITTEN) - self.words.item(_TAKEN)
+        return self._control[_WRITTEN] - self._control[_TAKEN]
 
     @property
     def overflows(self) -> int:
-        return self.words.item(_OVERFLOWS)
+        return self._control[_OVERFLOWS]
 
     def take(self, limit_bytes: int) -> list[Arrival]:
         """Give back what was taken last, and take datagrams until they reach `limit_bytes`."""

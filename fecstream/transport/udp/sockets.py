@@ -16,7 +16,7 @@ import numpy as np
 from fecstream.errors import ClosedError, NetworkError
 from fecstream.packets import Packets
 from fecstream.transport.udp import linux, opening, options
-from fecstream.transport.udp.addresses import from_tuple
+from fecstream.transport.udp.addresses import from_tuple, to_tuple
 from fecstream.transport.udp.pacer import Pacer
 from fecstream.transport.udp.portable import BATCH_BYTES, PortableDriver, Selector
 from fecstream.transport.udp.ring import Arrival, Ring, commit, reserve
@@ -48,7 +48,7 @@ class UdpSocket:
         self.address = from_tuple(sock.getsockname())
         self.send_errors = 0
         """Packets lost to link faults: no route, no buffers, a filter."""
-        self._socket = sock
+        self._socket, self._family = sock, int(sock.family)
         self._driver = _choose_driver(sock)
         self._fragment = fragment
         self._last_fault = -math.inf
@@ -108,6 +108,14 @@ class UdpSocket:
                 )
             self._note_fault(1, errno.EMSGSIZE, to)
             consumed += 1
+
+    def try_send(self, packet: bytes, to: Address) -> bool:
+        """The shortest way out for one packet. If that fails, `send` will deal with the cause."""
+        try:
+            self._socket.sendto(packet, to_tuple(to, self._family))
+        except OSError:
+            return False
+        return True
 
     def send_paced(
         self, packets: Packets, to: Address, pacer: Pacer, stop: threading.Event

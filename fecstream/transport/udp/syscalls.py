@@ -14,6 +14,8 @@ from fecstream.transport.udp.addresses import PACKED_SIZE
 from fecstream.transport.udp.machine import address_of, atomic_load, stack_words
 from fecstream.transport.udp.ring import (
     DATAGRAMS,
+    HEAD_START,
+    HEAD_START_MICROSECONDS,
     LARGEST_DATAGRAM,
     ORIGIN,
     PACKETS,
@@ -30,7 +32,8 @@ _MOST_SEGMENTS = 64
 _MOST_MESSAGES = 64
 _MOST_VECTORS = 1024
 _WELL_COALESCED = 4  # packets in a datagram
-_POLLIN, _MSG_NOSIGNAL = 0x1, 0x4000
+_START_OF_A_FLOOD = 2**15  # bytes in a datagram
+_POLLIN, _MSG_PEEK, _MSG_TRUNC, _MSG_NOSIGNAL = 0x1, 0x2, 0x20, 0x4000
 
 # struct mmsghdr (a msghdr and a word more), struct iovec, and a cmsghdr with one integer.
 _NAME, _NAME_SIZE, _VECTORS, _VECTOR_COUNT, _CONTROL, _CONTROL_SIZE, _FLAGS = range(7)
@@ -41,6 +44,7 @@ _OPTION_SIZE, _OPTION_KIND, _OPTION_VALUE, _OPTION_WORDS = range(4)
 _int, _long = types.int32, types.int64
 _sendmmsg = types.ExternalFunction("sendmmsg", _int(_int, _long, _int, _int))
 _recvmsg = types.ExternalFunction("recvmsg", _long(_int, _long, _int))
+_recv = types.ExternalFunction("recv", _long(_int, _long, _long, _int))
 _send = types.ExternalFunction("send", _long(_int, _long, _long, _int))
 _poll = types.ExternalFunction("poll", _int(_long, _long, _int))
 _usleep = types.ExternalFunction("usleep", _int(_int))
@@ -169,9 +173,18 @@ def drain(fd: int, ring: Integers, tally: Integers, most: int, most_bytes: int, 
         if not receive_datagrams(fd, ring, tally, most, most_bytes, bell):
             continue
         datagrams, packets = tally[DATAGRAMS] - datagrams, tally[PACKETS] - packets
-        if datagrams > 1 and packets < _WELL_COALESCED * datagrams:
+        if datagrams > 1 and packets < _WELL_COALESCED * datagrams and not ring[HEAD_START]:
             # Lone packets are coming fast, and waking for each would cost more than reading it.
             _usleep(1)  # which the kernel's timer slack makes some 50 microseconds
         else:
             watched[0], watched[1] = _POLLIN << 32 | fd, _POLLIN << 32 | bell
             _poll(address_of(watched, 0), 2, -1)
+            if atomic_load(ring, HEAD_START) and _size_of_next(fd) < _START_OF_A_FLOOD:
+                _usleep(HEAD_START_MICROSECONDS)
+
+
+@subroutine
+def _size_of_next(fd: int) -> int:
+    """The bytes in the next datagram, or -1."""
+    size: int = _recv(fd, 0, 0, _MSG_PEEK | _MSG_TRUNC)
+    return size

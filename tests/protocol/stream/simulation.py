@@ -12,10 +12,14 @@ from fecstream.protocol.stream.sender import Encoding, StreamSender
 
 
 class Simulation:
-    """`drop(packet)` scripts losses on top of the link's. `sent` records every packet."""
+    """`drop(packet)` scripts losses on top of the link's. `sent` records every packet.
 
-    def __init__(self, drop=lambda packet: False, link=None, **receiver_options):
-        self.now, self.drop = 0.0, drop
+    If it `hurries`, both ends take their shortcuts for lone packets where they can.
+    """
+
+    def __init__(self, drop=lambda packet: False, link=None, hurries=False, **receiver_options):
+        self.now, self.drop, self.hurries = 0.0, drop, hurries
+        self.most_in_a_step = 0  # events
         self.link = Link(LinkConfig(**{"seed": 1} | (link or {})))
         self.senders, self.sent = [], []
         self._sessions = 0
@@ -44,7 +48,11 @@ class Simulation:
 
     def send(self, sender, messages, interval=0.0):
         for message in messages:
-            sender.send([message], self.now)
+            if self.hurries and (packet := sender.lone_packet(message, self.now)):
+                sender.outbox.append(Packets.of([packet]))
+                sender.sent_alone(message, self.now)
+            else:
+                sender.send([message], self.now)
             self.wait(interval)
 
     def close(self, sender):
@@ -67,19 +75,26 @@ class Simulation:
             self.now = min(end, *(math.inf if each is None else each for each in deadlines))
 
     def inject(self, packets):
-        if len(packets):
-            batch = packets if isinstance(packets, Packets) else Packets.of(packets)
-            self.receiver.receive(batch, self.now)
-        while decoding := self.receiver.next_decoding():
-            decoding.block.solve()
-            self.receiver.collect(decoding)
-        self.receiver.tick(self.now)
+        batch = packets if isinstance(packets, Packets) else Packets.of(packets)
+        if self.hurries and len(batch):
+            batch = batch[self.receiver.receive_next(batch.to_list(), self.now) :]
+        for block in self.receiver.receive(batch, self.now) if len(batch) else ():
+            self._collect_events()
+            if block:
+                block.solve()
+        for _ in self.receiver.tick(self.now):
+            self._collect_events()
+        self._collect_events()
+
+    def _collect_events(self):
+        before = len(self.events)
         for event in self.receiver.take_events():
             if type(event) is Messages:
                 self.events += map(event.datagram, range(len(event.data)))
                 self.arrival_times += [self.now] * len(event.data)
             else:
                 self.events.append(event)
+        self.most_in_a_step = max(self.most_in_a_step, len(self.events) - before)
 
     @property
     def messages(self):
