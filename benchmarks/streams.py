@@ -260,18 +260,23 @@ def slow_losses():
 
 
 def stalls():
-    """The longest stall of each end's loop, in ms, at 30,000 messages a second and 20% loss."""
-    for block_size, max_delay in (1024, 0.02), (1024, 1), (16_384, 1):
-        options = {"loss": 0.22, "block_size": block_size, "max_delay": max_delay}
+    """The longest stall of each end's loop, in ms, at 20% loss."""
+    for rate, options in [
+        (30_000, {}),
+        (30_000, {"max_delay": 1}),
+        (30_000, {"max_delay": 2, "block_size": 16_384}),
+        (10_000, {"max_delay": 2, "block_size": 16_384}),
+        (30_000, {"max_delay": 2, "block_size": 32_768}),
+        (30_000, {"max_delay": 2, "block_size": 16_384, "loss": 0.1}),  # every block fails
+    ]:
+        count, settings = 5 * rate, {"loss": 0.22} | options
         with link(0.2) as (near, far), Child(far, fec_receiver, True) as receiver:
             next(receiver)
-            with Child(
-                near, fec_sender, (far.ipv4, PORT), 150_000, 30_000, options, True
-            ) as sender:
+            with Child(near, fec_sender, (far.ipv4, PORT), count, rate, settings, True) as sender:
                 sending, tally, receiving = next(sender), next(receiver), next(receiver)
         print(
-            f"{options}: sender {1000 * sending:.1f}, receiver {1000 * receiving:.1f}, "
-            f"{tally.count} arrived"
+            f"{rate} a second, {options}: sender {1000 * sending:.1f}, "
+            f"receiver {1000 * receiving:.1f}; {tally.count} of {count} arrived"
         )
 
 

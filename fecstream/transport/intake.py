@@ -20,7 +20,7 @@ from fecstream.values import Address
 _RING_SIZE = 32 * 2**20
 _BYTES_PER_TURN = 2**19
 _PACKETS_PER_STEP = 512
-_LONGEST_TURN = 0.002
+_LONGEST_TURN = 0.001
 _TIMER_STEP = 0.002
 _FEW_PACKETS = 24  # in a batch: up to this many, Python is quicker than numpy and kernels
 _QUIET_BURST = 512  # packets, with room for a block's repair
@@ -104,7 +104,8 @@ class Intake:
 
     async def _carry_out(self, work: Work) -> None:
         for block in work:
-            await self._hand_over()
+            if block or monotonic() > self._turn_ends:
+                await self._hand_over()
             if block:
                 await self._solve(block)
         await self._hand_over()

@@ -19,8 +19,8 @@ MESSAGE_COST = 64
 """What a waiting message counts for beside its bytes, so that empty ones are bounded too."""
 _TIMER_STEP = 0.001
 _ENDING_PAUSE = 0.003
-_LONGEST_TURN = 0.002
-_PACKETS_PER_STEP = 512
+_LONGEST_TURN = 0.001
+_PACKETS_PER_STEP = 256
 
 
 class Outlet:

@@ -22,6 +22,11 @@ Frames = dict[int, bytes]
 """By position."""
 
 
+def per_step(frame_size: int) -> int:
+    """How many frames can be copied or parsed in well under a millisecond."""
+    return min(512, 1 + 2**19 // frame_size)
+
+
 def whole(message: bytes, sequence: int) -> bytes:
     """The one frame of a message of under 64 KiB."""
     return FRAME.pack(sequence << SEQUENCE_SHIFT, len(message)) + message

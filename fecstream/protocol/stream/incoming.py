@@ -76,7 +76,7 @@ class IncomingStream:
             yield from self._add_mark(run, now)
         else:
             self._pass(header.block, 0, now)
-            block = self._add_symbols(run)
+            block = yield from self._add_symbols(run)
             yield from self.sequencer.advance()
         self._retire()
         if len(self._starts) > MAX_OPEN_BLOCKS:
@@ -106,12 +106,12 @@ class IncomingStream:
         self._charge(block.memory - before)
         were_lost = not self.sequencer.joined_late
         for frames in recovered:
+            yield
             if were_lost:
                 self._rebuilt.update(frames)
                 self._stats.source_packets_lost += len(frames)
             self.sequencer.add(frames, recovered=True)
             yield from self.sequencer.advance()
-            yield
         self._retire()
 
     def expire(self, now: float, max_wait: float) -> Steps:
@@ -164,7 +164,7 @@ class IncomingStream:
             self.horizon = position
             self._milestones.append(Milestone(position, sequence, now))
 
-    def _add_symbols(self, run: Run) -> OpenBlock | None:
+    def _add_symbols(self, run: Run) -> Generator[None, None, OpenBlock | None]:
         start, k = run.header.block, run.header.k
         block = self._blocks.get(start)
         if block is None and start + (k or max(run.ids.tolist()) + 1) > self.sequencer.position:
@@ -174,7 +174,7 @@ class IncomingStream:
             return None
         before = block.memory
         if k:
-            block.add_repair(run)
+            yield from block.add_repair(run)
         else:
             self.sequencer.add(block.add_source(run), recovered=False)
         self._charge(block.memory - before)

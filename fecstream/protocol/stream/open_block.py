@@ -1,19 +1,19 @@
 """A stream's block at a receiver."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
-from fecstream.packets import Packets
+from fecstream.packets import Integers, Packets
 from fecstream.protocol.block import SYMBOL_COST, Block
 from fecstream.protocol.counters import Drop, drop
 from fecstream.protocol.stream.events import ReceiverStats
-from fecstream.protocol.stream.frames import Frames
-from fecstream.protocol.stream.sequencer import frames_per_step
+from fecstream.protocol.stream.frames import Frames, per_step
+from fecstream.protocol.stream.sequencer import Steps
 from fecstream.protocol.wire import MAX_K, Header, Kind, Run
 
 _BLOCK_COST, _FRAME_COST = 1024, 2 * SYMBOL_COST
-_ASSEMBLED_IN_ONE_GO = 2**21  # bytes: a larger block is copied as it grows, to spare the loop
 _SOURCE = Header(Kind.STREAM, 0, 0)
 
 
@@ -40,20 +40,20 @@ class OpenBlock:
         for known in new.keys() & self._frames.keys():
             del new[known]
         drop(self._stats, Drop.DUPLICATE, len(ids) - len(new))
-        if new and self.assembler and not self._assemble(self._as_run(new)):
-            return {}
+        if new and self.assembler:
+            bodies = Packets.of(list(new.values()))
+            if not self._assemble(Run(_SOURCE, self._ids_of(new), bodies)):
+                return {}
         self._frames.update(new)
         self.memory += sum(map(len, new.values())) + _FRAME_COST * len(new)
         if len(self._frames) == self.k:
             self._finish()
-        elif self.assembler is None and self.memory > _ASSEMBLED_IN_ONE_GO:
-            self._start_assembler()
         return new
 
     @property
     def only_keeps(self) -> bool:
         """Is there nothing to do with more source frames but to `keep` them?"""
-        return not self.k and self.assembler is None and self.memory < _ASSEMBLED_IN_ONE_GO
+        return not self.k and self.assembler is None
 
     def keep(self, position: int, frames: list[bytes]) -> int:
         """Returns the memory that they take."""
@@ -64,14 +64,14 @@ class OpenBlock:
         self.memory += cost
         return cost
 
-    def add_repair(self, run: Run) -> None:
+    def add_repair(self, run: Run) -> Steps:
         if not self.k and len(self._frames) == run.header.k > max(self._frames) - self._start:
             self._stats.packets_unneeded += len(run.ids)
             self.k = run.header.k
             self._finish()
             return
         if self.assembler is None:
-            self._start_assembler()
+            yield from self._start_assembler()
         if int(run.ids.min()) < run.header.k:
             drop(self._stats, Drop.MALFORMED, len(run.ids))  # source is sent before k is known
         elif self._assemble(run):
@@ -83,8 +83,10 @@ class OpenBlock:
         self._charge_for(self.assembler)
         if (source := self.assembler.source) is None:
             return iter(())
-        start, step = self._start, frames_per_step(source.shape[1])
-        missing = [at for at in range(start, start + self.k) if at not in self._frames]
+        start, step = self._start, per_step(source.shape[1])
+        missing = list(
+            itertools.filterfalse(self._frames.__contains__, range(start, start + self.k))
+        )
         self._finish()
         return (
             {at: source[at - start].tobytes() for at in missing[first : first + step]}
@@ -100,10 +102,14 @@ class OpenBlock:
             self._stats.blocks_failed += not is_intact and skipped_until > self._start
         self.assembler = None
 
-    def _start_assembler(self) -> None:
+    def _start_assembler(self) -> Steps:
         self.assembler = Block(self._stats)
-        if self._frames:
-            self._assemble(self._as_run(self._frames))
+        ids, frames = self._ids_of(self._frames), iter(self._frames.values())
+        step = per_step(self.memory // max(len(ids), 1))
+        for first in range(0, len(ids), step):
+            yield
+            bodies = Packets.of(list(itertools.islice(frames, step)))
+            self._assemble(Run(_SOURCE, ids[first : first + step], bodies))
 
     def _assemble(self, run: Run) -> bool:
         assert self.assembler is not None
@@ -125,6 +131,5 @@ class OpenBlock:
         self.memory -= self._assembler_memory
         self.is_finished, self.assembler, self._frames = True, None, {}
 
-    def _as_run(self, frames: Frames) -> Run:
-        ids = np.fromiter(frames, np.int64) - self._start
-        return Run(_SOURCE, ids, Packets.of(list(frames.values())))
+    def _ids_of(self, frames: Frames) -> Integers:
+        return np.fromiter(frames, np.int64) - self._start

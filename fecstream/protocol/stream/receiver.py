@@ -67,6 +67,7 @@ class StreamReceiver:
                 self._streams.establish(stream.session)
             if stream.has_ended:
                 yield from self._close(stream)
+            yield None
         for block, stream in solvable.items():
             if block.assembler:  # or it has been finished, or given up, since
                 yield block.assembler

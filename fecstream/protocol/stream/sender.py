@@ -1,10 +1,8 @@
 """The sending state machine: messages and the time in, packets and a deadline out."""
 
-import itertools
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from fecstream.errors import ClosedError
 from fecstream.packets import Packets
@@ -39,16 +37,11 @@ class Encoding:
 
     packer: Packer
     header: Header
-    source: list[Packets | bytes]
-    """Frames, in batches or alone."""
+    source: list[Packets]
     symbol_size: int
 
     def run(self) -> Packets:
-        batches: list[Packets] = []
-        for kind, group in itertools.groupby(self.source, type):
-            alike: list[Any] = list(group)
-            batches += [Packets.of(alike)] if kind is bytes else alike
-        repair = self.header.code().encode(matrix(batches, self.symbol_size))
+        repair = self.header.code().encode(matrix(self.source, self.symbol_size))
         return self.packer.pack(self.header, self.header.k, rows(repair))
 
 
@@ -70,7 +63,8 @@ class StreamSender:
         self._position = position  # of the open block
         self._seed = wire.seed_for(self.session, position)
         self._sequence = position  # of the next message
-        self._open: list[Packets | bytes] = []  # the open block's frames
+        self._open: list[Packets] = []  # the open block's frames
+        self._lone: list[bytes] = []  # and its latest ones, if those were sent alone
         self._k = self._longest = self._first_sequence = 0  # of the open block
         self.configure(Protection(), block_size=1, max_delay=0)
 
@@ -102,6 +96,7 @@ class StreamSender:
             raise ClosedError("this sender has used all its 2^48 positions: open a new one")
         self._sequence += len(messages)
         self.stats.messages_sent += len(messages)
+        self._gather_lone()
         taken = 0
         while taken < len(new):
             batch = new[taken : taken + self._block_size - self._k]
@@ -127,13 +122,16 @@ class StreamSender:
         frame = frames.whole(message, self._sequence)
         self._sequence += 1
         self.stats.messages_sent += 1
-        self._open.append(frame)
+        self._lone.append(frame)
+        if len(self._lone) >= frames.per_step(len(frame)):
+            self._gather_lone()
         self._add_to_block([frame], now)
 
     def flush(self) -> None:
         """Close the open block, with repair for what it really holds."""
         if not self._k:
             return
+        self._gather_lone()
         k = self._k
         if repair := protection.repair_count(self._protection, k, STREAM_FAILURE):
             header = self._header(Kind.STREAM, k, repair)
@@ -162,6 +160,11 @@ class StreamSender:
         self._last_sent = now
         if self._k == self._block_size:
             self.flush()
+
+    def _gather_lone(self) -> None:
+        if self._lone:
+            self._open.append(Packets.of(self._lone))
+            self._lone.clear()
 
     def _mark(self, now: float, ended: bool) -> Packets:
         self._last_sent = now

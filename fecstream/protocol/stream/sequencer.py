@@ -5,14 +5,18 @@ from collections.abc import Iterator
 from fecstream.protocol.counters import Drop, drop
 from fecstream.protocol.sessions import Bookmark
 from fecstream.protocol.stream.events import Gap, Messages, Output, ReceiverStats
-from fecstream.protocol.stream.frames import FRAME, MORE, SEQUENCE_SHIFT, Fragments, Frames, parse
+from fecstream.protocol.stream.frames import (
+    FRAME,
+    MORE,
+    SEQUENCE_SHIFT,
+    Fragments,
+    Frames,
+    parse,
+    per_step,
+)
 
 Steps = Iterator[None]
 """Work that is done as it is iterated. Each step is short, so a loop can run between them."""
-
-
-def frames_per_step(frame_size: int) -> int:
-    return min(512, 2**20 // frame_size)
 
 
 class Sequencer:
@@ -51,7 +55,7 @@ class Sequencer:
 
     def advance(self, past: int = 0) -> Steps:
         """Move the cursor as far as it will go. What is missing before `past` is given up."""
-        stops, step = [past], frames_per_step(self._longest)
+        stops, step = [past], per_step(self._longest)
         if past > self.position:
             stops[:0] = sorted(held for held in self._ahead if held < past)
         pause_at = len(self._ahead) - step
