@@ -1,6 +1,7 @@
 """When to trade latency for throughput."""
 
 _QUIET_RATE = 25_000  # a second
+_LONGEST_MEMORY = 0.1  # seconds: a shorter pause does not make a busy stream quiet
 
 
 class Gauge:
@@ -17,6 +18,6 @@ class Gauge:
     def is_quiet(self, total: int, now: float) -> bool:
         """`total` counts all packets so far."""
         left = self._level + total - self._counted - (now - self._read_at) * _QUIET_RATE
-        self._level = min(max(left, 0), 2 * self._burst)
+        self._level = min(max(left, 0), self._burst + _QUIET_RATE * _LONGEST_MEMORY)
         self._counted, self._read_at = total, now
         return self._level < self._burst
