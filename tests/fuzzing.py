@@ -141,7 +141,8 @@ def fuzz_manifest(chance):
 def fuzz_stream(chance):
     """Nothing is delivered out of order, all state drains, and the next stream arrives."""
     ordered = chance.random() < 0.7
-    sim = Simulation(ordered=ordered, memory_limit=chance.choice([2**16, 2**28]), max_wait=0.1)
+    limit, hurries = chance.choice([2**16, 2**28]), chance.random() < 0.5
+    sim = Simulation(hurries=hurries, ordered=ordered, memory_limit=limit, max_wait=0.1)
     packets = traffic(chance, recorded_stream(), [Kind.STREAM])
     step = chance.choice([1, 7, 1000])
     for first in range(0, len(packets), step):

@@ -228,3 +228,41 @@ async def test_a_port_in_use_is_refused_by_name():
         with pytest.raises(fecstream.NetworkError, match=f"{receiver.address}.*in use"):
             async with open_receiver(receiver.address):
                 pass
+
+
+@pytest.mark.usefixtures("each_socket_path")
+@pytest.mark.parametrize("key", [None, bytes(32)])
+async def test_messages_sent_one_by_one_are_protected_like_any_others(key):
+    messages = numbered(300, size=500)
+    async with (
+        open_receiver(HERE, once=True, key=key) as receiver,
+        open_proxy(HERE, receiver.address, loss=0.1, seed=2) as proxy,
+    ):
+        async with open_sender(proxy.address, loss=0.4, key=key) as sender:
+            for message in messages:
+                await sender.send(message)
+                await asyncio.sleep(0.001)
+        assert [message async for message in receiver] == messages
+    assert receiver.stats.messages_recovered > 10
+    assert sender.stats.source_packets == 300 < sender.stats.packets - sender.stats.repair_packets
+
+
+async def test_messages_sent_one_by_one_keep_to_the_rate():
+    async with open_receiver(HERE) as receiver, open_sender(receiver.address, rate="80k") as sender:
+        start = time.monotonic()
+        for _ in range(20):
+            await sender.send(bytes(100))
+        assert sender.stats.bytes <= 10_000 * (time.monotonic() - start) + 200
+
+
+async def test_a_reader_that_never_has_to_wait_for_events_lets_other_tasks_run():
+    async with open_receiver(HERE, once=True) as receiver:
+        async with open_sender(receiver.address, rate="50M") as sender:
+            await sender.send_many(numbered(5000))
+        await until(lambda: receiver.stats.messages_received == 5000)
+        other, read = asyncio.create_task(asyncio.sleep(0)), 0
+        async for _ in receiver.events():
+            read += 1
+            if other.done():
+                break
+    assert read < 4000

@@ -4,8 +4,11 @@ import gc
 import random
 import tracemalloc
 
+import pytest
+
 from fecstream import Datagram, Drop
 from fecstream.protocol.sessions import MAX_SESSIONS, History
+from fecstream.transport.opening import warm_up
 from tests.forging import forge, frame
 from tests.protocol.stream.simulation import Simulation, numbered
 
@@ -34,6 +37,7 @@ def test_a_flood_of_sessions_disturbs_neither_a_running_stream_nor_the_next():
 
 
 def test_memory_follows_the_packets_and_not_their_claims():
+    warm_up()  # or loading the kernels would count
     sim = Simulation()
     tracemalloc.start()
     try:
@@ -104,3 +108,20 @@ def test_a_sudden_flood_is_refused_cheaply_and_a_real_sender_still_gets_in():
     sim.send(sim.add_sender(), numbered(3))
     sim.wait(0.1)
     assert (sim.messages, sim.stats.messages_recovered) == (numbered(3), 1)
+
+
+@pytest.mark.parametrize("ordered", [True, False])
+@pytest.mark.parametrize(("loss", "repair"), [(0, 0.01), (0.2, 0.3), (0.2, 0)])
+def test_a_large_block_is_handed_over_in_short_steps(ordered, loss, repair):
+    sending, sim = Simulation(), Simulation(ordered=ordered)
+    sender = sending.add_sender(repair=repair, block_size=10_000)
+    sender.send(numbered(10_000), 0)
+    sending.close(sender)
+    chance = random.Random(0).random
+    arrived = [packet for packet in sending.sent[1:] if chance() >= loss]
+    for first in range(0, len(arrived), 512):
+        sim.inject(arrived[first : first + 512])
+    sim.wait(1)
+    lost = sum(count for _, count in sim.gaps)
+    assert (len(sim.messages) + lost, sim.ends, lost == 0) == (10_000, [True], repair > 0)
+    assert sim.most_in_a_step <= 1100  # a step's messages, and the gaps between them

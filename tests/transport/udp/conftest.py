@@ -1,8 +1,10 @@
+import asyncio
+
 import pytest
 
 from fecstream.transport.udp import UdpSocket
 from tests.network import network_or_skip
-from tests.transport.udp.support import ANY_PORT
+from tests.transport.udp.support import ANY_PORT, PATIENCE
 
 
 @pytest.fixture(params=["native", "portable"])
@@ -27,3 +29,18 @@ def sender(receiver):
 def network():
     with network_or_skip() as network:
         yield network
+
+
+class LikeProactor(asyncio.SelectorEventLoop):
+    def add_reader(self, *_):
+        raise NotImplementedError
+
+
+def uvloop():
+    return pytest.importorskip("uvloop").new_event_loop()
+
+
+@pytest.fixture(params=[asyncio.new_event_loop, uvloop, LikeProactor])
+def run(request):
+    with asyncio.Runner(loop_factory=request.param) as runner:
+        yield lambda coroutine: runner.run(asyncio.wait_for(coroutine, PATIENCE))

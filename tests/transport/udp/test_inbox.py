@@ -17,21 +17,6 @@ def inbox(receiver):
         yield inbox
 
 
-class LikeProactor(asyncio.SelectorEventLoop):
-    def add_reader(self, *_):
-        raise NotImplementedError
-
-
-def uvloop():
-    return pytest.importorskip("uvloop").new_event_loop()
-
-
-@pytest.fixture(params=[asyncio.new_event_loop, uvloop, LikeProactor])
-def run(request):
-    with asyncio.Runner(loop_factory=request.param) as runner:
-        yield lambda coroutine: runner.run(asyncio.wait_for(coroutine, PATIENCE))
-
-
 def test_many_times_its_capacity_passes_through(sender, inbox):
     for seed in range(80):
         packets = payloads([1400] * 50 + [0, 33], seed)
