@@ -29,9 +29,7 @@ from fecstream.jit import kernel, subroutine
 Ensemble = Literal["band", "unconstrained", "constant-band", "protograph"]
 
 CONSTANT_BAND_SHIFT = 42
-WIDE_ROWS_PER_TERM = (
-    4  # the narrower the band, the more wide rows it takes, and the more terms each
-)
+WIDE_ROWS_PER_TERM = 4  # a narrower band takes more wide rows, and more terms in each
 _MAX_PAPER_ROWS = 2**20
 
 

@@ -20,9 +20,16 @@ _FAR = 32  # sums between the one being written and the one whose page is being 
 _SMALL_MATRIX = 24_000  # ones
 _NOTHING: Addresses = np.empty(0, np.int64)
 
-# glibc keeps freed buffers for reuse only up to the largest that it has seen freed. Without this
-# one, which is never touched, a block's memory may be faulted in afresh, at thrice a decode's cost.
-np.empty(30 * 2**20, np.uint8)
+
+def _let_malloc_reuse_slabs() -> None:
+    """glibc keeps freed buffers for reuse only up to the largest that it has seen freed.
+
+    So show it one, untouched. Faulting a block's memory in afresh costs twice as much as decoding.
+    """
+    np.empty(30 * 2**20, np.uint8)
+
+
+_let_malloc_reuse_slabs()
 
 
 class Slab:
@@ -73,9 +80,10 @@ def space_evenly(first: Symbols, stride: int, count: int) -> Addresses:
 @kernel
 def _lay_out(memory: Symbols, stride: int, addresses: Addresses) -> int:
     start = int64(memory.ctypes.data)
+    skip = -start % LINE
     for index in range(len(addresses)):
-        addresses[index] = start + -start % LINE + index * stride
-    return -start % LINE
+        addresses[index] = start + skip + index * stride
+    return skip
 
 
 def sum_rows(

@@ -33,7 +33,7 @@ from fecstream.protocol.wire import (
 )
 
 _VERSION_AT = 6
-_SOURCE_FIELDS = struct.Struct("<I20sIH")  # checksum, all up to the symbol id, that id, k
+_IN_FOUR_PARTS = struct.Struct("<I20sIH")  # checksum, all up to the symbol id, that id, k
 _KINDS = {kind.value: kind for kind in Kind}
 
 
@@ -44,7 +44,7 @@ class Gate:
         self._kinds = kinds
         self._opener = sealing.Opener(key) if key else None
         self._stats = stats
-        self._source_marks = MAGIC, VERSION, Kind.STREAM | (SEALED if key else 0), 0
+        self._source_fields = MAGIC, VERSION, Kind.STREAM | (SEALED if key else 0), 0
 
     def admit(self, packets: Packets) -> list[Run]:
         stats, data = self._stats, packets.data
@@ -70,24 +70,24 @@ class Gate:
     def peek_source(self, packets: list[bytes]) -> tuple[int, int, int, list[bytes]] | None:
         """The leading packets that are one block's source in order, and that `admit` would pass.
 
-        Returns their session, block, first id and bodies. It counts nothing.
+        Returns their session, block, first id and bodies, if there are any. It counts nothing.
         """
         if len(packets[0]) < HEADER_SIZE:
             return None
         _, magic, version, kind, session, block, first, k, _ = HEADER.unpack_from(packets[0])
-        if (magic, version, kind, k) != self._source_marks:
+        if (magic, version, kind, k) != self._source_fields:
             return None
         common, opener = packets[0][CHECKSUM_SIZE:SYMBOL_ID_AT], self._opener
         bodies: list[bytes] = []
         for symbol_id, packet in enumerate(packets, first):
             expected = checksum(packet[CHECKSUM_SIZE:]), common, symbol_id, 0
-            if len(packet) < HEADER_SIZE or _SOURCE_FIELDS.unpack_from(packet) != expected:
+            if len(packet) < HEADER_SIZE or _IN_FOUR_PARTS.unpack_from(packet) != expected:
                 break
             body = opener.open_one(session, packet) if opener else packet[HEADER_SIZE:]
             if body is None:
                 break
             bodies.append(body)
-        return session, block & MAX_POSITION, first, bodies
+        return (session, block & MAX_POSITION, first, bodies) if bodies else None
 
     def _read(self, bodies: Packets, ids: Integers) -> Run | Drop:
         start, size = bodies.starts.item(0) - HEADER_SIZE, bodies.lengths.item(0)

@@ -73,7 +73,7 @@ class Outlet:
         core.stats.packets += 1
         core.stats.bytes += len(packet)
         core.sent_alone(message, now)
-        if core.outbox or core.deadline < self._timer_due:
+        if core.outbox or not now < self._timer_due <= core.deadline:
             self.advance()
         return True
 

@@ -31,7 +31,7 @@ class Sender:
         self._outlet, self._config = outlet, config
         self._loop = asyncio.get_running_loop()
         self._gauge = Gauge(_QUIET_BURST)
-        self._burst_ends = 0.0
+        self._burst_ends = self._time_sending = 0.0
         self._turn_ends = math.inf
 
     @property
@@ -46,7 +46,8 @@ class Sender:
         """
         if type(message) is not bytes or len(message) > MAX_MESSAGE_SIZE:
             message = _checked(message)
-        outlet, now = self._outlet, monotonic()
+        outlet = self._outlet
+        called = now = monotonic()
         if outlet.room <= 0 or now > self._turn_ends:
             await self._wait_for_room()
             now = monotonic()
@@ -54,16 +55,8 @@ class Sender:
         if not (is_first and outlet.send_alone(message, now)):
             outlet.waiting.append(message)
             outlet.room -= len(message) + MESSAGE_COST
-            if is_first:
-                outlet.advance()
-        if self._turn_ends == math.inf:
-            self._turn_ends = now + _LONGEST_TURN
-            self._loop.call_soon(self._end_turn)
         if is_first:
-            now = monotonic()
-            self._burst_ends = 0.0 if self._gauge.is_quiet(outlet.taken, now) else now + _BURST
-            if outlet.failure:
-                raise outlet.failure
+            self._finish_first(called)
 
     async def send_many(self, messages: Iterable[BytesLike]) -> None:
         """Send each message in turn. After an error, those before it have been sent."""
@@ -90,6 +83,22 @@ class Sender:
         await asyncio.sleep(0)
         while self._outlet.room <= 0:
             await self._outlet.drain()
+
+    def _finish_first(self, called: float) -> None:
+        """See the first message of a burst off, and decide whether the next ones go together."""
+        outlet = self._outlet
+        if outlet.waiting:
+            outlet.advance()
+        now = monotonic()
+        # The gauge's clock stops inside `send`, or slow sends would pass for a quiet stream.
+        self._time_sending += now - called
+        is_quiet = self._gauge.is_quiet(outlet.taken, now - self._time_sending)
+        self._burst_ends = 0.0 if is_quiet else now + _BURST
+        if self._turn_ends == math.inf:
+            self._turn_ends = now + _LONGEST_TURN
+            self._loop.call_soon(self._end_turn)
+        if outlet.failure:
+            raise outlet.failure
 
     def _end_turn(self) -> None:
         self._turn_ends = math.inf

@@ -22,6 +22,7 @@ from fecstream import (
     open_sender,
 )
 from fecstream.emulation import open_proxy
+from fecstream.transport.udp import UdpSocket
 from tests.protocol.stream.simulation import numbered
 
 HERE = "127.0.0.1:0"
@@ -266,3 +267,33 @@ async def test_a_reader_that_never_has_to_wait_for_events_lets_other_tasks_run()
             if other.done():
                 break
     assert read < 4000
+
+
+@pytest.mark.parametrize("size", [100, 3000])
+async def test_a_sender_that_cannot_keep_up_one_by_one_turns_to_batches(size, monkeypatch):
+    calls = []
+
+    def slowed(send):
+        def slow_send(*arguments):
+            calls.append(time.sleep(0.0002))
+            return send(*arguments)
+
+        return slow_send
+
+    for name in "send", "try_send":
+        monkeypatch.setattr(UdpSocket, name, slowed(getattr(UdpSocket, name)))
+    async with open_receiver(HERE) as receiver, open_sender(receiver.address) as sender:
+        await sender.send_many(numbered(3000, size))
+    assert len(calls) < 1500
+
+
+async def test_an_overdue_block_is_closed_even_if_the_loop_never_gets_to_its_timer():
+    async with (
+        open_receiver(HERE) as receiver,
+        open_sender(receiver.address, max_delay=0.2) as sender,
+    ):
+        await sender.send(b"first")
+        await asyncio.sleep(0)
+        time.sleep(0.21)
+        await sender.send(b"second")
+        assert sender.stats.blocks >= 1

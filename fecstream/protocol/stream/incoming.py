@@ -86,7 +86,7 @@ class IncomingStream:
     def add_next(self, start: int, first_id: int, frames: list[bytes], now: float) -> int:
         """Do what `add` would with source, while it is simply the next. Returns the count taken."""
         block = self._blocks.get(start)
-        is_plain = block.only_keeps if block else len(self._starts) < MAX_OPEN_BLOCKS
+        is_plain = block.awaits_repair if block else len(self._starts) < MAX_OPEN_BLOCKS
         is_under_way = self._listening_since is None and self._ending is None
         if not (is_plain and is_under_way and first_id + len(frames) <= MAX_K):
             return 0

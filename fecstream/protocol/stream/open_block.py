@@ -51,8 +51,8 @@ class OpenBlock:
         return new
 
     @property
-    def only_keeps(self) -> bool:
-        """Is there nothing to do with more source frames but to `keep` them?"""
+    def awaits_repair(self) -> bool:
+        """Until repair comes, new source frames need only be passed to `keep`."""
         return not self.k and self.assembler is None
 
     def keep(self, position: int, frames: list[bytes]) -> int:
@@ -78,7 +78,7 @@ class OpenBlock:
             self.k = run.header.k
 
     def recover(self) -> Iterator[Frames]:
-        """The missing frames, a few at a time, if the assembler has been solved."""
+        """Finish the block now, if it is solved. The missing frames follow, a few at a time."""
         assert self.assembler is not None
         self._charge_for(self.assembler)
         if (source := self.assembler.source) is None:

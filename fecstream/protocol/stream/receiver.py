@@ -86,7 +86,7 @@ class StreamReceiver:
         if (source := self._gate.peek_source(packets)) is None:
             return 0
         session, block, first_id, frames = source
-        stream = self._streams.get(session) if frames else None
+        stream = self._streams.get(session)
         if stream is None or self._memory.used > self._memory_limit:
             return 0
         is_news = block > stream.horizon

@@ -32,7 +32,7 @@ class Sequencer:
         self._ahead: Frames = {}
         self._recovered: set[int] = set()  # positions among them
         self._joining = (-1, Fragments())  # the split message at the cursor, by first position
-        self._longest = FRAME.size
+        self._longest = FRAME.size  # among a sample of the frames
 
     @property
     def frontier(self) -> int:
@@ -51,22 +51,20 @@ class Sequencer:
         self._arrived(new, recovered)
         self._ahead.update(new)
         self._recovered.update(new if recovered else ())
-        self._longest = max(self._longest, max(map(len, new.values()), default=0))
+        self._longest = max(self._longest, len(next(iter(new.values()), b"")))
 
     def advance(self, past: int = 0) -> Steps:
         """Move the cursor as far as it will go. What is missing before `past` is given up."""
-        stops, step = [past], per_step(self._longest)
-        if past > self.position:
-            stops[:0] = sorted(held for held in self._ahead if held < past)
-        pause_at = len(self._ahead) - step
-        for stop in stops:
+        held = sorted(at for at in self._ahead if at < past) if past > self.position else []
+        left = step = per_step(self._longest)
+        for stop in *held, past:
             if stop > self.position:
                 self._skip_hole(stop)
             while self.position in self._ahead:
-                if len(self._ahead) <= pause_at:
+                if not left:
                     yield
-                    pause_at -= step
-                self._walk(len(self._ahead) - pause_at)
+                    left = step
+                left -= self._walk(left)
 
     def take_next(self, position: int, frames: list[bytes]) -> int:
         """Deliver `frames` for as long as each is the next message, whole. Returns their number."""
@@ -99,8 +97,8 @@ class Sequencer:
             self._stats.source_packets_lost += end - self.position
         self.position = self.skipped_until = end
 
-    def _walk(self, most: int) -> None:
-        """Walk over the frames that follow the cursor without a hole, up to `most` of them."""
+    def _walk(self, most: int) -> int:
+        """Walk over up to `most` frames that follow the cursor without a hole. Returns how many."""
         take, unpack, head = self._ahead.pop, FRAME.unpack_from, FRAME.size
         rebuilt, position = self._recovered, self.position
         run = Messages(self._sender, self.sequence)
@@ -119,8 +117,9 @@ class Sequencer:
                 next_label = run.end << SEQUENCE_SHIFT
             position += 1
         self._pass(run)
-        self._stats.source_packets_due += position - self.position
-        self.position = position
+        count, self.position = position - self.position, position
+        self._stats.source_packets_due += count
+        return count
 
     def _step(self, run: Messages, position: int, frame: bytes) -> Messages:
         """Walk over any frame. Returns `run`, or a new one if there is a gap."""
@@ -170,7 +169,9 @@ class UnorderedSequencer(Sequencer):
 
     def advance(self, past: int = 0) -> Steps:
         yield from super().advance(past)
-        for first, fragments in list(self._fragments.items()) if past else ():
+        if not past:
+            return
+        for first, fragments in list(self._fragments.items()):
             if first + len(fragments.parts) < self.position:  # the cursor has skipped one
                 del self._fragments[first]
 

@@ -62,7 +62,7 @@ class Inbox:
 
     def close(self) -> None:
         """End the thread and wake the reader. The socket stays open."""
-        self._ring.words[STOP] = 1
+        self._ring.set(STOP, True)
         self._bell.close()
         self._thread.join()
 

@@ -19,7 +19,9 @@ from fecstream.transport.udp.ring import (
     MOST_PACKETS,
     ORIGIN,
     PAYLOAD,
+    READER_AT_SOCKET,
     STOP,
+    WRITER_AT_SOCKET,
     Ring,
     commit,
     reserve,
@@ -100,7 +102,11 @@ class PortableDriver:
             selector.register(self._socket, selectors.EVENT_READ)
             selector.register(bell, selectors.EVENT_READ)
             while not ring.words[STOP]:
+                ring.set(WRITER_AT_SOCKET, True)
+                if ring.words[READER_AT_SOCKET]:
+                    time.sleep(HEAD_START_MICROSECONDS / 1e6)
                 self.receive(ring, bell)
+                ring.set(WRITER_AT_SOCKET, False)
                 selector.select()
                 if ring.words[HEAD_START]:
                     time.sleep(HEAD_START_MICROSECONDS / 1e6)

@@ -32,8 +32,8 @@ _CHUNK_FULL = _CHUNK - PAYLOAD - LARGEST_DATAGRAM // 8
 _SPILL = _CHUNK_FULL - 1
 
 # Control words. The writer's and the reader's are a cache line apart.
-_WRITE_AT, _WRITTEN, _OVERFLOWS = range(3)
-_READ_AT, _TAKEN, _OLDEST_CHUNK, _READER_WAITS, STOP, HEAD_START = range(16, 22)
+_WRITE_AT, _WRITTEN, _OVERFLOWS, WRITER_AT_SOCKET = range(4)
+_READ_AT, _TAKEN, _OLDEST_CHUNK, _READER_WAITS, STOP, HEAD_START, READER_AT_SOCKET = range(16, 23)
 _LINKS = 32  # for each chunk: _FREE, _LAST, or the chunk that follows it
 _FREE, _LAST = 0, -1
 
@@ -72,6 +72,14 @@ class Ring:
     @property
     def overflows(self) -> int:
         return self._control[_OVERFLOWS]
+
+    @property
+    def has_older_datagrams(self) -> bool:
+        """Has the writer got any, published or not, that precede those still in the socket?"""
+        return bool(self._control[WRITER_AT_SOCKET] or self.backlog)
+
+    def set(self, flag: int, value: bool) -> None:
+        self._control[flag] = value
 
     def take(self, limit_bytes: int) -> list[Arrival]:
         """Give back what was taken last, and take datagrams until they reach `limit_bytes`."""

@@ -11,7 +11,7 @@ from numba import types
 from fecstream.jit import kernel, subroutine
 from fecstream.packets import Bytes, Integers
 from fecstream.transport.udp.addresses import PACKED_SIZE
-from fecstream.transport.udp.machine import address_of, atomic_load, stack_words
+from fecstream.transport.udp.machine import address_of, atomic_load, atomic_swap, stack_words
 from fecstream.transport.udp.ring import (
     DATAGRAMS,
     HEAD_START,
@@ -20,7 +20,9 @@ from fecstream.transport.udp.ring import (
     ORIGIN,
     PACKETS,
     PAYLOAD,
+    READER_AT_SOCKET,
     STOP,
+    WRITER_AT_SOCKET,
     commit,
     reserve,
 )
@@ -32,6 +34,7 @@ _MOST_SEGMENTS = 64
 _MOST_MESSAGES = 64
 _MOST_VECTORS = 1024
 _WELL_COALESCED = 4  # packets in a datagram
+_MOST_WAITS = 4  # for a reader that is at the socket
 _START_OF_A_FLOOD = 2**15  # bytes in a datagram
 _POLLIN, _MSG_PEEK, _MSG_TRUNC, _MSG_NOSIGNAL = 0x1, 0x2, 0x20, 0x4000
 
@@ -170,7 +173,13 @@ def drain(fd: int, ring: Integers, tally: Integers, most: int, most_bytes: int, 
     watched = stack_words(2)  # struct pollfd
     while not atomic_load(ring, STOP):
         datagrams, packets = tally[DATAGRAMS], tally[PACKETS]
-        if not receive_datagrams(fd, ring, tally, most, most_bytes, bell):
+        atomic_swap(ring, WRITER_AT_SOCKET, 1)
+        for _ in range(_MOST_WAITS):
+            if atomic_load(ring, READER_AT_SOCKET):
+                _usleep(1)
+        ran_dry = receive_datagrams(fd, ring, tally, most, most_bytes, bell)
+        atomic_swap(ring, WRITER_AT_SOCKET, 0)
+        if not ran_dry:
             continue
         datagrams, packets = tally[DATAGRAMS] - datagrams, tally[PACKETS] - packets
         if datagrams > 1 and packets < _WELL_COALESCED * datagrams and not ring[HEAD_START]:

@@ -2,8 +2,9 @@
 
 The way through the draining thread costs a packet a second wake-up, which on a quiet link is much
 of its latency. So while the reader waits, its loop watches the socket too, and the thread gives it
-a short head start. If the loop is busy, the thread goes ahead, as it would have anyway. Now and
-then the two may swap neighbouring packets, as any link may.
+a short head start. If the loop is busy, the thread goes ahead, as it would have anyway. Each
+keeps off the socket while the other is at it, so that packets stay in order. But the thread does
+not wait long, since a swap is better than an overflow.
 """
 
 import asyncio
@@ -12,7 +13,7 @@ from collections.abc import Callable
 from fecstream.errors import ClosedError
 from fecstream.packets import Packets
 from fecstream.transport.udp.inbox import Inbox
-from fecstream.transport.udp.ring import HEAD_START, Arrival
+from fecstream.transport.udp.ring import HEAD_START, READER_AT_SOCKET, Arrival
 from fecstream.transport.udp.sockets import UdpSocket
 from fecstream.values import Address
 
@@ -28,6 +29,7 @@ class WatchedInbox(Inbox):
         self._loop = asyncio.get_running_loop()
         self._declined: Arrival | None = None
         self._offer: Offer | None = None  # only while the reader waits
+        self._failure: Exception | None = None
         self._is_watching = False
         super().__init__(socket, capacity_bytes)
 
@@ -43,7 +45,7 @@ class WatchedInbox(Inbox):
     async def watch(self, offer: Offer | None) -> None:
         """Wait for a backlog or a `nudge`; it may end sooner. Meanwhile `offer` gets new packets.
 
-        What it declines becomes backlog.
+        What it declines becomes backlog, and what it raises is raised here.
         """
         if self._declined or not self._ring.ask_to_be_woken():
             return
@@ -55,6 +57,8 @@ class WatchedInbox(Inbox):
             await self._bell.rung()
         finally:
             self._offer = None
+        if self._failure:
+            raise self._failure
 
     def nudge(self) -> None:
         """End the reader's wait."""
@@ -74,13 +78,26 @@ class WatchedInbox(Inbox):
                 self._loop.remove_reader(self._socket.fileno())
         except NotImplementedError:  # Windows' proactor
             return
-        self._ring.words[HEAD_START] = self._is_watching = is_wanted
+        self._is_watching = is_wanted
+        self._ring.set(HEAD_START, is_wanted)
 
     def _on_readable(self) -> None:
-        if self._offer is None or self._declined or self._ring.backlog:
-            self._set_watching(False)  # the reader has older packets to see to
-        elif received := self._driver.receive_one():
-            packets, origin = received
-            if (taken := self._offer(packets, origin)) < len(packets):
-                self._declined = Arrival(origin, Packets.of(packets[taken:]))
-                self.nudge()
+        self._ring.set(READER_AT_SOCKET, True)
+        is_first = not (self._declined or self._ring.has_older_datagrams)
+        received = self._driver.receive_one() if is_first and self._offer else None
+        self._ring.set(READER_AT_SOCKET, False)
+        if not (is_first and self._offer):
+            self._set_watching(False)
+        elif received:
+            self._pass_on(self._offer, *received)
+
+    def _pass_on(self, offer: Offer, packets: list[bytes], origin: Address) -> None:
+        try:
+            taken = offer(packets, origin)
+        except Exception as error:  # here, only the loop's log would hear of it
+            self._failure, self._offer = error, None
+            self.nudge()
+            return
+        if taken < len(packets):
+            self._declined = Arrival(origin, Packets.of(packets[taken:]))
+            self.nudge()

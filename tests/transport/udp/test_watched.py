@@ -82,3 +82,11 @@ def test_a_nudge_ends_the_wait_and_closing_leaves_nothing(run, sender, receiver)
         assert receiver.receive()[0].packets.to_list() == [b"unheard"]
 
     run(main())
+
+
+async def test_what_the_offer_raises_reaches_the_reader(sender, receiver):
+    with WatchedInbox(receiver, 1 << 20) as inbox, pytest.raises(ZeroDivisionError):
+        for _ in range(2000):
+            asyncio.get_running_loop().call_soon(send_all, sender, [b"lone"])
+            await inbox.watch(lambda *_: 1 // 0)
+            in_backlog(inbox)
