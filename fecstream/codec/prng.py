@@ -13,7 +13,8 @@ SOURCE_ORDER, REPAIR_ORDER, BASE_MATRIX, PRECODE_BASE_MATRIX = range(4)
 LAST_SOURCE_ORDER, WIDE_ROWS, FIRST_SYMBOL = range(4, 7)
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
-_CLASSES = 15, 7, 11, 3, 13, 5, 9, 1, 14, 6, 10, 2, 12, 4, 8, 0
+# Both ends are high remainders: with 0 there, the first stretch of the chain would be one row.
+_CLASSES = 15, 7, 11, 3, 13, 5, 9, 1, 0, 8, 4, 12, 2, 10, 6, 14
 
 
 @subroutine

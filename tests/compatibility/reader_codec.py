@@ -5,7 +5,7 @@ from math import isqrt
 from operator import xor
 
 MASK_64 = 2**64 - 1
-PARITY_REMAINDERS = [15, 7, 11, 3, 13, 5, 9, 1, 14, 6, 10, 2, 12, 4, 8, 0]
+PARITY_REMAINDERS = [15, 7, 11, 3, 13, 5, 9, 1, 0, 8, 4, 12, 2, 10, 6, 14]
 
 
 def output(key: int, n: int) -> int:
