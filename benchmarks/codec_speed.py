@@ -120,7 +120,7 @@ def main():
     print("| k | task | fecstream | raptorq | leopard | x raptorq | x leopard | memcpy |")
     print("| ---: | --- | ---: | ---: | ---: | ---: | ---: | ---: |")
     for k in map(int, sys.argv[1:] or (20, 200, 2000, 10000, 30000)):
-        speeds = race(k, blocks=min(max(80_000 // k, 5), 200))
+        speeds = race(k, blocks=min(max(240_000 // k, 5), 200))
         for task in TASKS:
             ours, *peers = (speeds[task, name] for name in CODECS)
             cells = [f"{speed:,.0f}" for speed in (ours, *peers)]

@@ -20,6 +20,8 @@ class WorkLimitError(FecError):
 
 
 def check_integer(name: str, value: Any, least: int, most: int) -> int:
+    if type(value) is int and least <= value <= most:
+        return value
     try:
         number = operator.index(value)
     except TypeError:

@@ -18,15 +18,14 @@ import numpy as np
 from fecstream.codec import prng
 from fecstream.codec.arrays import Addresses, Flags, Ids, Indices, Symbols, int64
 from fecstream.codec.matrix import (
-    WIDE_ROWS_PER_TERM,
     Matrix,
-    PlainShape,
     Shape,
     build,
     build_precode,
     draw_matrix,
     precode_shape,
 )
+from fecstream.codec.rows import WIDE_ROWS_PER_TERM, PlainShape
 from fecstream.codec.sparse import Sparse
 from fecstream.codec.symbols import (
     Slab,
@@ -54,10 +53,15 @@ class Ldpc:
         self._matrix: Matrix | None = None
         self._precode: Sparse | None = None
         self._round_end = k + repair
-        self._precode_shape = precode_shape(k)
-        self.first_loose = self.columns + self._precode_shape.rows
-        # Real losses leave the default code a core of at most about 17 sqrt(k) unknowns.
-        self.max_core = 24 * math.isqrt(k) + 256 if shape.single_chain else 16384
+
+    @property
+    def first_loose(self) -> int:
+        return self.columns + precode_shape(self.k).rows
+
+    @property
+    def max_core(self) -> int:
+        """Real losses leave the default code a core of at most about 17 sqrt(k) unknowns."""
+        return 24 * math.isqrt(self.k) + 256 if self.shape.single_chain else 16384
 
     @property
     def matrix(self) -> Matrix:
@@ -69,7 +73,9 @@ class Ldpc:
     def precode(self) -> Sparse:
         if self._precode is None:
             source_ids = self.matrix.source_ids
-            self._precode = build_precode(self._precode_shape, self._seed, source_ids, self.columns)
+            self._precode = build_precode(
+                precode_shape(self.k), self._seed, source_ids, self.columns
+            )
         return self._precode
 
     def equations(self, ids: Ids, first_slot: int) -> Sparse:
@@ -123,7 +129,7 @@ class Ldpc:
     def _encode_fountain(
         self, source: Addresses, first: int, targets: Addresses, size: int
     ) -> None:
-        precode = Slab(self._precode_shape.rows, size)
+        precode = Slab(self.precode.height, size)
         no_parity = np.zeros(self.shape.rows, np.int64)
         table = np.concatenate((source, no_parity, precode.addresses, targets))
         sum_rows(self.precode, self.precode.every_row(), table, precode.addresses, size)

@@ -15,7 +15,7 @@ also hold repair symbols from all along the chain. This is wire format: see docs
 
 import functools
 import math
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,13 +23,13 @@ from numpy.typing import NDArray
 from fecstream.codec import prng
 from fecstream.codec.arrays import Indices, int64
 from fecstream.codec.errors import check_integer
-from fecstream.codec.sparse import Sparse, push_front
+from fecstream.codec.rows import PlainShape, draw_rows
+from fecstream.codec.sparse import Sparse
 from fecstream.jit import kernel, subroutine
 
 Ensemble = Literal["band", "unconstrained", "constant-band", "protograph"]
 
 CONSTANT_BAND_SHIFT = 42
-WIDE_ROWS_PER_TERM = 4  # a narrower band takes more wide rows, and more terms in each
 _MAX_PAPER_ROWS = 2**20
 
 
@@ -47,10 +47,6 @@ class Shape(NamedTuple):
     @property
     def rows(self) -> int:
         return self.block_rows * self.expansion
-
-
-PlainShape = tuple[Any, ...]
-"""A shape's fields. Kernels take it so, because numba is slow to recognise a named tuple."""
 
 
 @functools.lru_cache(256)
@@ -116,8 +112,7 @@ def build(shape: Shape, seed: np.uint64, k: int) -> Matrix:
 def build_precode(shape: Shape, seed: np.uint64, source_ids: Indices, first_slot: int) -> Sparse:
     """Another chain over the same source columns. Row `r` defines slot `first_slot + r`."""
     slots = np.arange(first_slot, first_slot + shape.rows, dtype=np.uint32)
-    rows = _list_rows(seed, prng.PRECODE_BASE_MATRIX, len(source_ids), *shape[:4])
-    return Sparse(*_gather_rows(seed, rows, shape.degree, source_ids, slots, 1, 0))
+    return Sparse(*draw_rows(seed, prng.PRECODE_BASE_MATRIX, tuple(shape), source_ids, slots))
 
 
 @kernel
@@ -125,17 +120,11 @@ def draw_matrix(
     seed: np.uint64, k: int, shape: PlainShape
 ) -> tuple[Indices, Indices, Indices, Indices]:
     """The arrays of a `Matrix`."""
-    block_rows, degree, expansion, max_shift, circulant, single_chain, wide_rows = shape
+    block_rows, _, expansion, _, _, single_chain, wide_rows = shape
     has_room = single_chain and expansion > 1 and (block_rows + 1) * expansion <= k
     source_ids = _scatter(seed, k, expansion, block_rows + 1 if has_room else 0)
     parity_ids = prng.spread(seed, int64(prng.REPAIR_ORDER), k, block_rows * expansion, wide_rows)
-    if circulant or expansion == 1:
-        stream = int64(prng.BASE_MATRIX)
-        rows = _list_rows(seed, stream, k, block_rows, degree, expansion, max_shift)
-    else:
-        rows = _list_permuted_rows(seed, k, degree, expansion)
-    period = 1 if single_chain or not degree else degree
-    starts, terms = _gather_rows(seed, rows, degree, source_ids, parity_ids, period, wide_rows)
+    starts, terms = draw_rows(seed, int64(prng.BASE_MATRIX), shape, source_ids, parity_ids)
     return source_ids, parity_ids, starts, terms
 
 
@@ -159,110 +148,3 @@ def _scatter(seed: np.uint64, k: int, expansion: int, last_blocks: int) -> Indic
             order[column] = early[column - (position + 1) * last_blocks]
         first = end
     return order
-
-
-@subroutine
-def _deal_rows(seed: np.uint64, stream: int, k: int, height: int, degree: int) -> Indices:
-    """List `degree` distinct rows for each source column, drawn freely."""
-    key = prng.output(seed, stream)
-    rows, deck = np.empty(k * degree, np.uint32), np.empty(height, np.uint32)
-    for row in range(height):
-        deck[row] = row
-    for column in range(k):
-        for dealt in range(degree):
-            entry = column * degree + dealt
-            card = dealt + prng.draw(key, entry, height - dealt)
-            deck[dealt], deck[card] = deck[card], deck[dealt]
-            rows[entry] = deck[dealt]
-    return rows
-
-
-@kernel
-def _list_rows(
-    seed: np.uint64,
-    stream: int,
-    k: int,
-    block_rows: int,
-    degree: int,
-    expansion: int,
-    max_shift: int,
-) -> Indices:
-    """Draw the base matrix, and list the `degree` rows of each source column.
-
-    When z does not divide k, the last block column has gaps. They are spread evenly, or one
-    stretch of the band would have more to protect than the rest.
-    """
-    if expansion == 1:
-        return _deal_rows(seed, stream, k, block_rows, degree)
-    key, height = prng.output(seed, stream), block_rows * expansion
-    at_start = np.empty((k + expansion - 1) // expansion * degree, np.uint32)  # for position 0
-    for entry in range(len(at_start)):
-        block_row = (entry // degree + entry % degree) % block_rows
-        shift = prng.draw(key, entry, max_shift + 1)
-        at_start[entry] = -shift % expansion * block_rows + block_row
-
-    rows = np.empty(k * degree, np.uint32)
-    first = 0
-    for position in range(expansion):
-        end = ((position + 1) * k + expansion - 1) // expansion
-        here = rows[first * degree : end * degree]
-        for entry in range(len(here)):
-            row = at_start[entry] + position * block_rows
-            here[entry] = row - height if row >= height else row
-        first = end
-    return rows
-
-
-@subroutine
-def _list_permuted_rows(seed: np.uint64, k: int, degree: int, expansion: int) -> Indices:
-    """The same for a full base matrix, with a random permutation for each circulant."""
-    rows = np.empty(k * degree, np.uint32)
-    for entry in range((k + expansion - 1) // expansion * degree):
-        for position, moved in enumerate(prng.shuffled(seed, -2 - entry, expansion)):
-            column = (position * k + expansion - 1) // expansion + entry // degree
-            if column * expansion < (position + 1) * k:
-                rows[column * degree + entry % degree] = moved * degree + entry % degree
-    return rows
-
-
-@kernel
-def _gather_rows(
-    seed: np.uint64,
-    rows: Indices,
-    degree: int,
-    source_ids: Indices,
-    parity_ids: Indices,
-    period: int,
-    wide_rows: int,
-) -> tuple[Indices, Indices]:
-    """Turn the source columns into rows, and add the staircase and the wide rows' terms.
-
-    A parity symbol is carried into the next row. But every `period`-th is carried `period` rows
-    on: that is the paper's last block, itself a staircase. Period 1 gives a single chain.
-    """
-    height, wide_terms = len(parity_ids), wide_rows // WIDE_ROWS_PER_TERM
-    first_wide = height - wide_rows
-    carried_to = np.empty(height, np.uint32)
-    starts = np.zeros(height + period + 1, np.uint32)
-    for row in range(height):
-        carried_to[row] = row + (period if period == 1 or row % period == period - 1 else 1)
-        starts[row] += 1 + wide_terms * (row >= first_wide)
-        starts[carried_to[row]] += 1
-    for entry in range(len(rows)):
-        starts[rows[entry]] += 1
-    for row in range(1, len(starts)):
-        starts[row] += starts[row - 1]
-
-    terms = np.empty(int64(starts[-1]), np.uint32)
-    for row in range(height):
-        for holder in np.uint32(row), carried_to[row]:
-            push_front(starts, terms, holder, parity_ids[row])
-    for row in range(first_wide, height):
-        key = prng.output(prng.output(seed, prng.WIDE_ROWS), row)
-        for term in range(wide_terms):
-            earlier = prng.pick(key, 1 + term, term, wide_terms, first_wide - 1, first_wide - 1)
-            push_front(starts, terms, np.uint32(row), parity_ids[earlier])
-    for column, symbol_id in enumerate(source_ids):
-        for entry in range(column * degree, (column + 1) * degree):
-            push_front(starts, terms, rows[np.uint64(entry)], symbol_id)
-    return starts[: height + 1], terms[: starts[height]]
