@@ -67,15 +67,19 @@ class Block:
         self._chunks_decoded = self._beyond_k = 0
         self._is_hopeless = False
 
-    def add(self, run: Run) -> bool:
-        """Keep a copy of the run's new symbols. False if there are none to keep."""
+    def add(self, run: Run, is_ours: bool = False) -> bool:
+        """Keep the run's new symbols. False if there are none to keep.
+
+        They are copied, unless the run `is_ours`: end to end in memory that nobody will reuse.
+        """
         if refusal := self._refusal(run):
             drop(self._stats, refusal, len(run.ids))
             return False
         chunk = self._unseen(Chunk(run.ids, run.bodies))
         if not len(chunk.ids):
             return False
-        chunk = Chunk(chunk.ids.copy(), copied(chunk.symbols))
+        if not is_ours or len(chunk.ids) < len(run.ids):
+            chunk = Chunk(chunk.ids.copy(), copied(chunk.symbols))
         self.chunks.append(chunk)
         self.count += len(chunk.ids)
         self.memory += len(chunk.symbols.data) + SYMBOL_COST * len(chunk.ids) + _CHUNK_COST

@@ -27,7 +27,7 @@ def warm_up() -> None:
     packets = Packer().pack(Header(Kind.STREAM, 0, 0), 0, Packets.of([b""]))
     write_checksums(packets.data, packets.starts, packets.lengths)  # otherwise used only with a key
     stats = PacketStats()
-    Block(stats).add(*Gate(STREAM_KINDS, None, stats).admit(packets))
+    Block(stats).add(Gate(STREAM_KINDS, None, stats).admit(packets)[0])
 
 
 Opening = contextlib.AbstractAsyncContextManager[tuple[UdpSocket, Worker]]

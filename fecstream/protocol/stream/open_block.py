@@ -1,7 +1,7 @@
 """A stream's block at a receiver."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -40,10 +40,8 @@ class OpenBlock:
         for known in new.keys() & self._frames.keys():
             del new[known]
         drop(self._stats, Drop.DUPLICATE, len(ids) - len(new))
-        if new and self.assembler:
-            bodies = Packets.of(list(new.values()))
-            if not self._assemble(Run(_SOURCE, self._ids_of(new), bodies)):
-                return {}
+        if new and self.assembler and not self._assemble_source(self._ids_of(new), new.values()):
+            return {}
         self._frames.update(new)
         self.memory += sum(map(len, new.values())) + _FRAME_COST * len(new)
         if len(self._frames) == self.k:
@@ -108,12 +106,14 @@ class OpenBlock:
         step = per_step(self.memory // max(len(ids), 1))
         for first in range(0, len(ids), step):
             yield
-            bodies = Packets.of(list(itertools.islice(frames, step)))
-            self._assemble(Run(_SOURCE, ids[first : first + step], bodies))
+            self._assemble_source(ids[first : first + step], itertools.islice(frames, step))
 
-    def _assemble(self, run: Run) -> bool:
+    def _assemble_source(self, ids: Integers, frames: Iterable[bytes]) -> bool:
+        return self._assemble(Run(_SOURCE, ids, Packets.of(list(frames))), is_ours=True)
+
+    def _assemble(self, run: Run, is_ours: bool = False) -> bool:
         assert self.assembler is not None
-        is_taken = self.assembler.add(run)
+        is_taken = self.assembler.add(run, is_ours)
         self._charge_for(self.assembler)
         return is_taken
 
