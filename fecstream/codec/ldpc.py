@@ -60,7 +60,7 @@ class Ldpc:
 
     @property
     def max_core(self) -> int:
-        """Real losses leave the default code a core of at most about 17 sqrt(k) unknowns."""
+        """Real losses leave the default code a core of at most about 21 sqrt(k) unknowns."""
         return 24 * math.isqrt(self.k) + 256 if self.shape.single_chain else 16384
 
     @property
