@@ -28,7 +28,8 @@ class Receiver:
         """As bound."""
         self._intake, self._once = intake, config.once
         self._mailbox = Mailbox(config.memory_limit // 2, intake.core.stats)
-        self._arrived = asyncio.Event()
+        self._loop = asyncio.get_running_loop()
+        self._waiters: list[asyncio.Future[None]] = []  # an Event wakes a reader more slowly
         self._over: FecError | None = None
         self._until_pause = _READS_PER_TURN
 
@@ -72,25 +73,32 @@ class Receiver:
         self._until_pause = _READS_PER_TURN
         await asyncio.sleep(0)
 
-    async def _wait(self) -> None:
+    def _wait(self) -> "asyncio.Future[None]":
         self._until_pause = _READS_PER_TURN
         if self._over:
             raise self._over.with_traceback(None)
-        self._arrived.clear()
-        await self._arrived.wait()
+        waiter: asyncio.Future[None] = self._loop.create_future()
+        self._waiters = [*(other for other in self._waiters if not other.done()), waiter]
+        return waiter
+
+    def _wake(self) -> None:
+        for waiter in self._waiters:
+            if not waiter.done():
+                waiter.set_result(None)
 
     def _deliver(self, events: list[Output]) -> None:
         if not events or self._over:
             return
-        if self._once and End in (kinds := list(map(type, events))):
-            del events[kinds.index(End) + 1 :]
-            self._finish(ClosedError("the sender has ended"))
+        for event in events:
+            if self._once and type(event) is End:
+                del events[events.index(event) + 1 :]
+                self._finish(ClosedError("the sender has ended"))
         self._mailbox.put(events)
-        self._arrived.set()
+        self._wake()
 
     def _finish(self, reason: FecError) -> None:
         self._over = self._over or reason
-        self._arrived.set()
+        self._wake()
 
     def _stopped(self, task: "asyncio.Task[Any]") -> None:
         if task.cancelled():

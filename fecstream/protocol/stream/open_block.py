@@ -24,6 +24,8 @@ class OpenBlock:
         self.k = 0
         """Known once repair has arrived."""
         self.assembler: Block | None = None
+        self.awaits_repair = True
+        """Until repair comes, new source frames need only be passed to `keep`."""
         self.is_finished = False
         self.memory = _BLOCK_COST
         self._start, self._stats = start, stats
@@ -48,11 +50,6 @@ class OpenBlock:
             self._finish()
         return new
 
-    @property
-    def awaits_repair(self) -> bool:
-        """Until repair comes, new source frames need only be passed to `keep`."""
-        return not self.k and self.assembler is None
-
     def keep(self, position: int, frames: list[bytes]) -> int:
         """Returns the memory that they take."""
         cost = 0
@@ -63,6 +60,7 @@ class OpenBlock:
         return cost
 
     def add_repair(self, run: Run) -> Steps:
+        self.awaits_repair = False
         if not self.k and len(self._frames) == run.header.k > max(self._frames) - self._start:
             self._stats.packets_unneeded += len(run.ids)
             self.k = run.header.k

@@ -93,7 +93,7 @@ class StreamReceiver:
         if count := stream.add_next(block, first_id, frames, now):
             if is_news:
                 self.origins[session] = origin
-            if stream.packets >= _ESTABLISHED_AFTER:
+            if stream.packets - count < _ESTABLISHED_AFTER <= stream.packets:
                 self._streams.establish(session)
             self.stats.packets += count
             self.stats.bytes += sum(map(len, packets[:count]))

@@ -77,7 +77,8 @@ class Sequencer:
             messages.append(frame[head:])
             label += 1 << SEQUENCE_SHIFT
         if count := len(messages):
-            self._deliver(Messages(self._sender, self.sequence, messages, set()))
+            self._events.append(Messages(self._sender, self.sequence, messages, set()))
+            self._stats.messages_received += count
             self.position += count
             self.sequence += count
             self._stats.source_packets_due += count

@@ -73,10 +73,14 @@ class Ring:
     def overflows(self) -> int:
         return self._control[_OVERFLOWS]
 
-    @property
-    def has_older_datagrams(self) -> bool:
-        """Has the writer got any, published or not, that precede those still in the socket?"""
-        return bool(self._control[WRITER_AT_SOCKET] or self.backlog)
+    def go_to_socket(self) -> bool:
+        """Set READER_AT_SOCKET, unless the writer has older datagrams, published or not."""
+        control = self._control
+        control[READER_AT_SOCKET] = 1  # first, and look second: the writer does the same
+        if control[WRITER_AT_SOCKET] or control[_WRITTEN] != control[_TAKEN]:
+            control[READER_AT_SOCKET] = 0
+            return False
+        return True
 
     def set(self, flag: int, value: bool) -> None:
         self._control[flag] = value

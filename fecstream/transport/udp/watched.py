@@ -82,18 +82,16 @@ class WatchedInbox(Inbox):
         self._ring.set(HEAD_START, is_wanted)
 
     def _on_readable(self) -> None:
-        self._ring.set(READER_AT_SOCKET, True)
-        is_first = not (self._declined or self._ring.has_older_datagrams)
-        received = self._driver.receive_one() if is_first and self._offer else None
-        self._ring.set(READER_AT_SOCKET, False)
-        if not (is_first and self._offer):
+        if self._offer is None or self._declined or not self._ring.go_to_socket():
             self._set_watching(False)
-        elif received:
-            self._pass_on(self._offer, *received)
-
-    def _pass_on(self, offer: Offer, packets: list[bytes], origin: Address) -> None:
+            return
+        received = self._driver.receive_one()
+        self._ring.set(READER_AT_SOCKET, False)
+        if received is None:
+            return
+        packets, origin = received
         try:
-            taken = offer(packets, origin)
+            taken = self._offer(packets, origin)
         except Exception as error:  # here, only the loop's log would hear of it
             self._failure, self._offer = error, None
             self.nudge()
