@@ -46,15 +46,24 @@ class Tally:
 
 
 class Stalls:
-    """The longest that the loop kept a 1 ms timer waiting."""
+    """The longest that the loop kept a 1 ms timer waiting, and the most that it ran in between.
+
+    The second is processor time, so it leaves out the moments when the system ran something else.
+    """
 
     def __init__(self):
-        self.longest, self._due = 0.0, time.monotonic()
+        self._wait = self._work = 0.0
+        self._due, self._used = time.monotonic(), time.thread_time()
         self._tick()
 
+    @property
+    def longest(self):
+        return f"waited {1000 * self._wait:.1f}, ran {1000 * self._work:.1f}"
+
     def _tick(self):
-        now = time.monotonic()
-        self.longest, self._due = max(self.longest, now - self._due), now + 0.001
+        now, used = time.monotonic(), time.thread_time()
+        self._wait, self._due = max(self._wait, now - self._due), now + 0.001
+        self._work, self._used = max(self._work, used - self._used), used
         asyncio.get_running_loop().call_later(0.001, self._tick)
 
 
@@ -259,6 +268,12 @@ def slow_losses():
         print(f"{rate:>5} a second: {100_000 - sim.stats.messages_received} of 100,000 lost")
 
 
+async def bystander(seconds):
+    stalls = Stalls()
+    await asyncio.sleep(seconds)
+    yield stalls.longest
+
+
 def stalls():
     """The longest stall of each end's loop, in ms, at 20% loss."""
     for rate, options in [
@@ -272,11 +287,15 @@ def stalls():
         count, settings = 5 * rate, {"loss": 0.22} | options
         with link(0.2) as (near, far), Child(far, fec_receiver, True) as receiver:
             next(receiver)
-            with Child(near, fec_sender, (far.ipv4, PORT), count, rate, settings, True) as sender:
+            with (
+                Child(near, fec_sender, (far.ipv4, PORT), count, rate, settings, True) as sender,
+                Child(None, bystander, 6) as other,
+            ):
                 sending, tally, receiving = next(sender), next(receiver), next(receiver)
+                idling = next(other)
         print(
-            f"{rate} a second, {options}: sender {1000 * sending:.1f}, "
-            f"receiver {1000 * receiving:.1f}; {tally.count} of {count} arrived"
+            f"{rate} a second, {options}: sender {sending}; "
+            f"receiver {receiving}; an idle loop {idling}; {tally.count} of {count} arrived"
         )
 
 
