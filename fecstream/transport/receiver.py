@@ -93,6 +93,7 @@ class Receiver:
             if self._once and type(event) is End:
                 del events[events.index(event) + 1 :]
                 self._finish(ClosedError("the sender has ended"))
+                break
         self._mailbox.put(events)
         self._wake()
 
