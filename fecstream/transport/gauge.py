@@ -21,3 +21,8 @@ class Gauge:
         self._level = min(max(left, 0), self._burst + _QUIET_RATE * _LONGEST_MEMORY)
         self._counted, self._read_at = total, now
         return self._level < self._burst
+
+    def expect_flood(self, total: int, now: float) -> None:
+        """Turn busy ahead of a burst that is known to be too long."""
+        self.is_quiet(total, now)
+        self._level = max(self._level, 2 * self._burst)

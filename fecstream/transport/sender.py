@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Sized
 from time import monotonic
 from typing import Any
 
@@ -62,6 +62,8 @@ class Sender:
         """Send each message in turn. After an error, those before it have been sent."""
         if isinstance(messages, BytesLike | str) or not isinstance(messages, Iterable):
             raise ArgumentError("send_many takes several messages; for one, use send")
+        if isinstance(messages, Sized) and len(messages) > _QUIET_BURST:
+            self._gauge.expect_flood(self._outlet.taken, monotonic() - self._time_sending)
         for message in messages:
             await self.send(message)
         self._outlet.advance()

@@ -17,6 +17,8 @@ from fecstream.transport.udp.ring import HEAD_START, READER_AT_SOCKET, Arrival
 from fecstream.transport.udp.sockets import UdpSocket
 from fecstream.values import Address
 
+_ROOMY_BUFFER = 2**20  # a smaller one can overflow during the head start, so there is none
+
 Offer = Callable[[list[bytes], Address], int]
 """Is shown packets, and returns how many of them, from the first on, it has dealt with."""
 
@@ -79,7 +81,7 @@ class WatchedInbox(Inbox):
         except NotImplementedError:  # Windows' proactor
             return
         self._is_watching = is_wanted
-        self._ring.set(HEAD_START, is_wanted)
+        self._ring.set(HEAD_START, is_wanted and self._socket.receive_buffer >= _ROOMY_BUFFER)
 
     def _on_readable(self) -> None:
         if self._offer is None or self._declined or not self._ring.go_to_socket():

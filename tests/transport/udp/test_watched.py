@@ -7,6 +7,11 @@ from fecstream.transport.udp import WatchedInbox
 from tests.transport.udp.support import payloads, resources, send_all, until
 
 
+@pytest.fixture(autouse=True)
+def head_start_whatever_buffer_this_machine_grants(monkeypatch):
+    monkeypatch.setattr("fecstream.transport.udp.watched._ROOMY_BUFFER", 0)
+
+
 def in_backlog(inbox):
     return [packet for arrival in inbox.take(1 << 20) for packet in arrival.packets.to_list()]
 
