@@ -10,7 +10,8 @@ import sys
 
 import numpy as np
 
-from fecstream.codec import Code, analysis, gf256, sizing
+from fecstream.codec import Code, analysis, sizing
+from fecstream.codec.arithmetic import gf256
 
 rng = np.random.default_rng(0)
 

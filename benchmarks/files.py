@@ -29,8 +29,8 @@ from benchmarks.harness import (
 )
 from benchmarks.transfer import fastest, fecstream, flute_alc, transfer, udpcast
 from fecstream import Key
-from fecstream.protocol.wire import Kind
 from fecstream.values import format_rate
+from fecstream.wire.header import Kind
 from tests.commands import Running, run
 from tests.forging import forge
 from tests.network import Network

@@ -13,9 +13,9 @@ import numpy as np
 import uvloop
 
 from fecstream import Address
+from fecstream.net import Inbox, Pacer, UdpSocket
 from fecstream.packets import Packets
-from fecstream.transport.opening import warm_up
-from fecstream.transport.udp import Inbox, Pacer, UdpSocket
+from fecstream.startup import warm_up
 from tests.network import Network, why_unavailable
 
 PORT = 9000

@@ -16,7 +16,7 @@ import time
 from benchmarks.harness import PORT, Child, Usage, link, main, raw_limit
 from fecstream import ClosedError, Key, open_receiver, open_sender
 from tests.commands import Running
-from tests.protocol.stream.simulation import Simulation
+from tests.streams.simulation import Simulation
 
 SIZE = 1200
 STAMP = struct.Struct("<Qd")  # number, and when it was sent; both hosts share one clock

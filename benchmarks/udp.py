@@ -18,8 +18,8 @@ import time
 import uvloop
 
 from fecstream.emulation import open_proxy
+from fecstream.net import Inbox, Pacer, UdpSocket, warm_up
 from fecstream.packets import Packets
-from fecstream.transport.udp import Inbox, Pacer, UdpSocket, warm_up
 from fecstream.values import Address, format_rate
 from tests.network import Network, why_unavailable
 

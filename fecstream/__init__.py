@@ -17,7 +17,7 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 if TYPE_CHECKING:
     from fecstream.files.config import ReceiveFilesConfig, SendFilesConfig
-    from fecstream.files.receiver import FileReceiver, open_file_receiver, receive_files
+    from fecstream.files.receiving.api import FileReceiver, open_file_receiver, receive_files
     from fecstream.files.reports import (
         MissingFile,
         Progress,
@@ -26,21 +26,21 @@ if TYPE_CHECKING:
         SendReport,
         TransferError,
     )
-    from fecstream.files.sender import send_files
-    from fecstream.protocol.counters import Drop, PacketStats
-    from fecstream.protocol.stream.events import Datagram, End, Gap, ReceiverStats
-    from fecstream.protocol.stream.sender import SenderStats
-    from fecstream.transport.config import ReceiverConfig, SenderConfig
-    from fecstream.transport.receiver import Receiver, open_receiver
-    from fecstream.transport.sender import Sender, open_sender
+    from fecstream.files.sending.api import send_files
+    from fecstream.streams.config import ReceiverConfig, SenderConfig
+    from fecstream.streams.events import Datagram, End, Gap, ReceiverStats
+    from fecstream.streams.receiving.api import Receiver, open_receiver
+    from fecstream.streams.sending.api import Sender, open_sender
+    from fecstream.streams.sending.core import SenderStats
+    from fecstream.wire.counters import Drop, PacketStats
 else:
     _HOMES = (
-        "protocol.stream.events",
-        "protocol.counters",
-        "transport.sender",
-        "transport.receiver",
-        "files.sender",
-        "files.receiver",
+        "streams.events",
+        "wire.counters",
+        "streams.sending.api",
+        "streams.receiving.api",
+        "files.sending.api",
+        "files.receiving.api",
         "files.reports",
     )
 

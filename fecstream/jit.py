@@ -22,7 +22,7 @@ def kernel(function: Function) -> Function:
     Kernels check no bounds: Python validates before it calls one.
     """
     # numba names the cache file after the function and watches only its own source file.
-    function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename).parent)
+    function.__qualname__ += "_" + _fingerprint(function.__module__.split(".")[1])
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # a read-only install, and no writable home
@@ -36,10 +36,10 @@ def subroutine(function: Function) -> Function:
 
 
 @functools.cache
-def _fingerprint(folder: Path) -> str:
-    """Digest all that can change a kernel's code. Kernels call only within their own folder."""
+def _fingerprint(subpackage: str) -> str:
+    """Digest all that can change a kernel's code. Kernels call only within their subpackage."""
     digest = hashlib.sha256(repr((_OPTIONS, numba.config.BOUNDSCHECK)).encode())
-    for path in sorted(folder.glob("*.py")):
+    for path in sorted(Path(__file__).with_name(subpackage).rglob("*.py")):
         source = path.read_bytes()
         if b"fecstream.jit" in source or b"numba" in source:
             digest.update(source)

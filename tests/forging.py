@@ -4,7 +4,7 @@ import struct
 
 import xxhash
 
-from fecstream.protocol.wire import Kind
+from fecstream.wire.header import Kind
 
 
 def checksummed(packet):

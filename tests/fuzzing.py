@@ -22,11 +22,11 @@ from blake3 import blake3
 from fecstream import ArgumentError, Datagram, PacketStats
 from fecstream.files.manifest import Manifest
 from fecstream.packets import Packets
-from fecstream.protocol.gate import Gate
-from fecstream.protocol.wire import Kind
+from fecstream.wire.header import Kind
+from fecstream.wire.parser import PacketParser
 from tests.files.simulation import Station, broadcast
 from tests.forging import checksummed, forge, frame
-from tests.protocol.stream.simulation import Simulation, numbered
+from tests.streams.simulation import Simulation, numbered
 
 FIELDS = [(6, 1), (7, 1), (8, 8), (16, 6), (22, 2), (24, 4), (28, 2), (30, 2), (32, 8), (40, 2)]
 NAMES = [
@@ -121,11 +121,11 @@ def recorded_broadcast():
     return list(broadcast(io.BytesIO(bytes(range(256)) * 30), repair="50%", packet_size=128))
 
 
-def fuzz_gate(chance):
+def fuzz_parser(chance):
     """Each packet is either in a run or counted as dropped."""
     packets = [mutated(chance, chance.choice(recorded_stream())) for _ in range(200)]
     stats = PacketStats()
-    runs = Gate(frozenset(Kind), None, stats).admit(Packets.of(packets))
+    runs = PacketParser(frozenset(Kind), None, stats).parse(Packets.of(packets))
     assert sum(len(run.ids) for run in runs) + stats.drops.total() == len(packets)
     return len(packets)
 
@@ -183,7 +183,7 @@ def fuzz_files(chance):
     return len(packets)
 
 
-TARGETS = [fuzz_gate, fuzz_manifest, fuzz_stream, fuzz_files]
+TARGETS = [fuzz_parser, fuzz_manifest, fuzz_stream, fuzz_files]
 
 if __name__ == "__main__":
     logging.disable()

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from fecstream import Drop, PacketStats
 from fecstream.packets import Packets
-from fecstream.protocol.gate import Gate
-from fecstream.protocol.wire import Kind
+from fecstream.wire.header import Kind
+from fecstream.wire.parser import PacketParser
 from tests import fuzzing
 from tests.forging import checksummed
 
@@ -23,7 +23,7 @@ def test_hostile_input_breaks_nothing(target, seed):
 def test_any_bytes_behind_a_valid_checksum_are_admitted_or_counted(tails, key):
     stats = PacketStats()
     packets = Packets.of([checksummed(b"....fs\1" + tail) for tail in tails])
-    runs = Gate(frozenset(Kind), key, stats).admit(packets)
+    runs = PacketParser(frozenset(Kind), key, stats).parse(packets)
     assert sum(len(run.ids) for run in runs) + stats.drops.total() == len(tails)
     assert not stats.drops[Drop.DAMAGED]
     assert not (key and runs)

@@ -23,7 +23,7 @@ main()
 """
 CALL_A_KERNEL = """
 import numpy
-from fecstream.codec import prng
+from fecstream.codec.matrices import prng
 assert sorted(prng.shuffled(numpy.uint64(1), 0, 3)) == [0, 1, 2]
 print("cached" if prng.shuffled.stats.cache_hits else "compiled", prng.__file__)
 """

@@ -11,7 +11,7 @@ import pytest
 
 WARM_UP = """
 from fecstream.cli.runtime import announce_compiling
-from fecstream.transport.opening import warm_up
+from fecstream.startup import warm_up
 
 with announce_compiling():
     warm_up()

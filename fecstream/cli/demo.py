@@ -69,8 +69,8 @@ async def _transfer(
 
     from fecstream.cli.progress import Display
     from fecstream.emulation import open_proxy
-    from fecstream.files.receiver import open_file_receiver
-    from fecstream.files.sender import send_files
+    from fecstream.files.receiving.api import open_file_receiver
+    from fecstream.files.sending.api import send_files
 
     async with (
         open_file_receiver("127.0.0.1:0", out) as receiver,

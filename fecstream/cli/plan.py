@@ -24,7 +24,7 @@ def plan(loss: float, size: int, repair: float | None, **settings: Any) -> None:
     """Work out what a transfer over your link will cost, and what it will survive."""
     from fecstream.files.config import SendFilesConfig
     from fecstream.files.plan import plan as work_out
-    from fecstream.protocol.protection import STREAM_FAILURE, repair_count
+    from fecstream.wire.protection import STREAM_FAILURE, repair_count
 
     config = SendFilesConfig(loss=loss, **options.given(settings))
     if repair is not None:

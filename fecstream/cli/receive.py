@@ -70,7 +70,7 @@ async def _receive(
     to_stdout: bool,
 ) -> None:
     from fecstream.cli.progress import Display
-    from fecstream.files.receiver import open_file_receiver
+    from fecstream.files.receiving.api import open_file_receiver
     from fecstream.files.reports import TransferError
 
     async def conclude(report: "ReceiveReport") -> None:

@@ -33,7 +33,7 @@ def send(paths: tuple[str, ...], to: Address, as_json: bool, **settings: Any) ->
     from fecstream.cli.progress import Display
     from fecstream.cli.runtime import run
     from fecstream.files.config import SendFilesConfig
-    from fecstream.files.sender import send_files
+    from fecstream.files.sending.api import send_files
 
     config = SendFilesConfig(**options.given(settings))
     with Display("sending", as_json) as display:

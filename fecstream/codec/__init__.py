@@ -3,6 +3,6 @@
 from fecstream.codec.code import Code, warm_up
 from fecstream.codec.decoder import Decoder
 from fecstream.codec.errors import WorkLimitError
-from fecstream.codec.matrix import pseudo_band_order
+from fecstream.codec.matrices.matrix import pseudo_band_order
 
 __all__ = ["Code", "Decoder", "WorkLimitError", "pseudo_band_order", "warm_up"]

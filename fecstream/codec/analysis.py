@@ -6,9 +6,9 @@ import numpy as np
 
 from fecstream.codec.arrays import Ids, largest
 from fecstream.codec.code import Code
-from fecstream.codec.inactivation import InactivationSolver
-from fecstream.codec.ldpc import Ldpc
-from fecstream.codec.peeling import peel
+from fecstream.codec.matrices.ldpc import Ldpc
+from fecstream.codec.solvers.inactivation import InactivationSolver
+from fecstream.codec.solvers.peeling import peel
 from fecstream.errors import ArgumentError
 
 

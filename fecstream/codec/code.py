@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from fecstream.codec import gf256
+from fecstream.codec.arithmetic import gf256
 from fecstream.codec.arrays import Ids, Symbols
 from fecstream.codec.decoder import Decoder, Solver
 from fecstream.codec.errors import (
@@ -18,11 +18,11 @@ from fecstream.codec.errors import (
     check_number,
     check_symbols,
 )
-from fecstream.codec.gaussian import GaussianSolver
-from fecstream.codec.inactivation import InactivationSolver
-from fecstream.codec.ldpc import Ldpc
-from fecstream.codec.matrix import Ensemble, paper_shape, tuned_shape
+from fecstream.codec.matrices.ldpc import Ldpc
+from fecstream.codec.matrices.matrix import Ensemble, paper_shape, tuned_shape
 from fecstream.codec.sizing import failure_chance
+from fecstream.codec.solvers.gaussian import GaussianSolver
+from fecstream.codec.solvers.inactivation import InactivationSolver
 from fecstream.errors import ArgumentError
 
 ENSEMBLES: tuple[Ensemble, ...] = get_args(Ensemble)

@@ -7,9 +7,9 @@ from typing import Literal, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fecstream.codec.arithmetic.symbols import Slab, copy_symbols, layout_of
 from fecstream.codec.arrays import Addresses, Flags, Ids, Symbols, int64, largest
 from fecstream.codec.errors import WorkLimitError, check_ids, check_symbols
-from fecstream.codec.symbols import Slab, copy_symbols, layout_of
 from fecstream.errors import FecError
 from fecstream.jit import kernel
 

@@ -10,9 +10,9 @@ by Monte Carlo.
 import functools
 import math
 
-from fecstream.codec import gf256
+from fecstream.codec.arithmetic import gf256
 from fecstream.codec.errors import MAX_COUNT, MAX_K, check_integer, check_number
-from fecstream.codec.matrix import Shape, tuned_shape
+from fecstream.codec.matrices.matrix import MatrixShape, tuned_shape
 from fecstream.jit import kernel
 
 __all__ = ["failure_chance", "repair_for"]
@@ -77,7 +77,7 @@ def _failure_chance(k: int, repair: int, loss: float) -> float:
     return min(waterfall + _floor(k, repair, shape, loss), 1.0)
 
 
-def _floor(k: int, repair: int, shape: Shape, loss: float) -> float:
+def _floor(k: int, repair: int, shape: MatrixShape, loss: float) -> float:
     """The expected number of codewords of one or two source symbols that are lost whole.
 
     A codeword's parity symbols are the runs of the chain between its ones, taken in pairs. So it is

@@ -11,7 +11,7 @@ from typing import Any
 from fecstream.emulation.config import ProxyConfig
 from fecstream.emulation.link import LinkStats
 from fecstream.emulation.relay import Relay
-from fecstream.transport.udp import warm_up
+from fecstream.net import warm_up
 from fecstream.values import Address, AddressLike, parse_address
 
 

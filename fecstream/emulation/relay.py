@@ -18,8 +18,8 @@ from typing import Any
 from fecstream.emulation.config import ProxyConfig
 from fecstream.emulation.link import SharedLink
 from fecstream.errors import ArgumentError, ClosedError
+from fecstream.net import Inbox, Pacer, UdpSocket
 from fecstream.packets import Packets
-from fecstream.transport.udp import Inbox, Pacer, UdpSocket
 from fecstream.values import Address
 
 log = logging.getLogger(__name__)

@@ -4,8 +4,8 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
+from fecstream.config import Listening, Sending
 from fecstream.settings import Duration, Rate, Size
-from fecstream.transport.config import Listening, Sending
 
 DEFAULT_SILENCE = 30.0
 

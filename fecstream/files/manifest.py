@@ -15,8 +15,8 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, TypeAdapter, ValidationError
 
 from fecstream.errors import ArgumentError
-from fecstream.protocol.wire import MAX_PACKET_SIZE
 from fecstream.settings import first_problem
+from fecstream.wire.header import MAX_PACKET_SIZE
 
 STATE_FOLDER = ".fecstream"
 OPENING, CLOSING = 0, 1

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from fecstream.codec import sizing
 from fecstream.files.config import SendFilesConfig
 from fecstream.files.layout import Layout
-from fecstream.protocol.packer import overhead
-from fecstream.protocol.protection import FILE_FAILURE
+from fecstream.wire.packer import overhead
+from fecstream.wire.protection import FILE_FAILURE
 
 _ALMOST_CLEAN = 1e-9  # with no loss at all, sizing would leave out the code's own overhead
 
@@ -30,14 +30,14 @@ class Plan:
 def plan(size: int, loss: float, config: SendFilesConfig) -> Plan:
     """For `size` bytes, 1 or more, over a link that loses `loss` of its packets at random."""
     layout = Layout.of(size, config)
-    census = layout.census(size)
-    k = max(census)
+    block_counts = layout.block_counts(size)
+    k = max(block_counts)
     repair = layout.repair(k)
     packet_size = layout.symbol_size + overhead(config.key)
     packet_time = 8 * packet_size / config.rate
     log_success = sum(
         count * math.log1p(-min(sizing.failure_chance(each, layout.repair(each), loss), 1 - 1e-15))
-        for each, count in census.items()
+        for each, count in block_counts.items()
     )
 
     def outage(loss: float, failure: float) -> float:
@@ -45,7 +45,7 @@ def plan(size: int, loss: float, config: SendFilesConfig) -> Plan:
         return max(0, repair - repair // 100 - sizing.repair_for(k, loss, failure)) * packet_time
 
     return Plan(
-        blocks=sum(census.values()),
+        blocks=sum(block_counts.values()),
         k=k,
         repair=repair,
         wire_bytes=layout.packets(size) * packet_size,

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from fecstream.errors import FecError
-from fecstream.protocol.counters import PacketStats
+from fecstream.wire.counters import PacketStats
 
 
 @dataclass(frozen=True, slots=True)

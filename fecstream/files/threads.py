@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator, Iterator
 from typing import TypeVar
 
 from fecstream.files.reports import OnProgress, Progress
-from fecstream.transport.worker import Worker
+from fecstream.net.worker import Worker
 
 Value = TypeVar("Value")
 

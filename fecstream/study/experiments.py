@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fecstream.codec.matrix import Ensemble
+from fecstream.codec.matrices.matrix import Ensemble
 from fecstream.study import trials
 from fecstream.study.tables import Point, Table, mean_point, rate_point
 

@@ -5,7 +5,7 @@ import numpy as np
 from fecstream.codec import Code, analysis
 from fecstream.codec.arrays import Ids
 from fecstream.codec.code import ENSEMBLES
-from fecstream.codec.matrix import Ensemble
+from fecstream.codec.matrices.matrix import Ensemble
 from fecstream.errors import FecError
 
 # The paper's four ensembles go with the paper's solver; None is fecstream's own code and solver.

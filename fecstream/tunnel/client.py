@@ -6,11 +6,11 @@ import secrets
 from dataclasses import dataclass
 from time import monotonic
 
-from fecstream.protocol.stream.events import Output
-from fecstream.transport.intake import Intake
-from fecstream.transport.opening import sending
-from fecstream.transport.outlet import Outlet
-from fecstream.transport.udp import Inbox, UdpSocket
+from fecstream.net import Inbox, UdpSocket
+from fecstream.startup import sending
+from fecstream.streams.events import Output
+from fecstream.streams.receiving.intake import Intake
+from fecstream.streams.sending.outlet import Outlet
 from fecstream.tunnel.common import (
     LABEL,
     TO_CLIENT,

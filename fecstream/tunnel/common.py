@@ -12,12 +12,12 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from fecstream.net import UdpSocket
 from fecstream.packets import Packets
-from fecstream.protocol.stream.events import Messages, Output, ReceiverStats
 from fecstream.settings import Duration
-from fecstream.transport.config import ReceiverConfig, SenderConfig
-from fecstream.transport.outlet import MESSAGE_COST, Outlet
-from fecstream.transport.udp import UdpSocket
+from fecstream.streams.config import ReceiverConfig, SenderConfig
+from fecstream.streams.events import Messages, Output, ReceiverStats
+from fecstream.streams.sending.outlet import MESSAGE_COST, Outlet
 from fecstream.values import Address
 
 log = logging.getLogger(__name__)

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 from time import monotonic
 
 from fecstream.errors import NetworkError
-from fecstream.protocol.stream.events import End, Output
-from fecstream.transport.intake import Intake
-from fecstream.transport.opening import listening
-from fecstream.transport.outlet import Outlet
-from fecstream.transport.udp import UdpSocket
-from fecstream.transport.worker import Worker
+from fecstream.net import UdpSocket
+from fecstream.net.worker import Worker
+from fecstream.startup import listening
+from fecstream.streams.events import End, Output
+from fecstream.streams.receiving.intake import Intake
+from fecstream.streams.sending.outlet import Outlet
 from fecstream.tunnel.common import (
     LABEL,
     TO_CLIENT,

@@ -11,7 +11,7 @@ from fecstream.packets import Packets
 from fecstream.values import parse_address
 from tests.commands import Running
 from tests.emulation.test_link import numbered
-from tests.transport.udp.support import PATIENCE
+from tests.net.support import PATIENCE
 
 PROXY = [sys.executable, "-m", "fecstream", "proxy"]
 

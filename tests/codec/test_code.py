@@ -96,7 +96,9 @@ ON_A_PLAIN_PROCESSOR = """
 import gc, json, sys
 import numpy as np
 from numba.core.dispatcher import Dispatcher
-from fecstream.codec import Code, sizing, warm_up
+from fecstream.codec import Code
+from fecstream.codec import sizing
+from fecstream.codec import warm_up
 
 def compiled():
     return sum(len(item.signatures) for item in gc.get_objects() if isinstance(item, Dispatcher))

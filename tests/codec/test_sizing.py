@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fecstream.codec import Code
-from fecstream.codec.inactivation import InactivationSolver
-from fecstream.codec.ldpc import Ldpc
-from fecstream.codec.matrix import Shape
+from fecstream.codec.matrices.ldpc import Ldpc
+from fecstream.codec.matrices.matrix import MatrixShape
 from fecstream.codec.sizing import _floor, failure_chance, repair_for
+from fecstream.codec.solvers.inactivation import InactivationSolver
 from tests.codec.plain import symbols_needed
 
 
@@ -63,7 +63,7 @@ def test_blocks_fail_no_more_often_than_promised(k, loss):
 
 def test_the_floor_is_right_for_a_code_weak_enough_to_show_it():
     k, loss, blocks = 300, 0.15, 4000
-    shape = Shape(block_rows=4, degree=3, expansion=38, max_shift=37)
+    shape = MatrixShape(block_rows=4, degree=3, expansion=38, max_shift=37)
     rng = np.random.default_rng(0)
     failures = 0
     for seed in range(blocks):

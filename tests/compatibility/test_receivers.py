@@ -5,7 +5,7 @@ import zipfile
 import pytest
 
 from tests.files.simulation import receive
-from tests.protocol.stream.simulation import Simulation
+from tests.streams.simulation import Simulation
 
 from .reader import Entry
 from .record import key_of

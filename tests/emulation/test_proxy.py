@@ -11,11 +11,11 @@ import pytest
 
 from fecstream.emulation import Link, LinkConfig, ProxyConfig, open_proxy
 from fecstream.errors import ArgumentError, NetworkError
+from fecstream.net import UdpSocket
 from fecstream.packets import Packets
-from fecstream.transport.udp import UdpSocket
 from tests.emulation.test_link import numbered
+from tests.net.support import ANY_PORT, PATIENCE, resources, until
 from tests.network import network_or_skip
-from tests.transport.udp.support import ANY_PORT, PATIENCE, resources, until
 
 
 @pytest.fixture

@@ -10,15 +10,15 @@ import zlib
 from blake3 import blake3
 
 from fecstream import ReceiveFilesConfig, SendFilesConfig
-from fecstream.files.coding import encode_pipe, encode_tree
-from fecstream.files.collector import Collector
 from fecstream.files.layout import Layout
 from fecstream.files.manifest import Entry, Manifest
-from fecstream.files.schedule import Schedule
-from fecstream.files.tree import Tree, name_roots
+from fecstream.files.receiving.core import Collector
+from fecstream.files.sending.coding import encode_pipe, encode_tree
+from fecstream.files.sending.schedule import Schedule
+from fecstream.files.sending.tree import Tree, name_roots
 from fecstream.packets import Packets
-from fecstream.protocol.packer import Packer
-from fecstream.protocol.wire import Kind
+from fecstream.wire.header import Kind
+from fecstream.wire.packer import Packer
 from tests.forging import forge
 
 

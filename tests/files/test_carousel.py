@@ -7,7 +7,7 @@ import tracemalloc
 import pytest
 
 from fecstream import Drop
-from fecstream.protocol.wire import Kind
+from fecstream.wire.header import Kind
 from tests.files.simulation import Station, broadcast, lossy, receive
 from tests.forging import fields, forge
 from tests.trees import contents, make_tree, write

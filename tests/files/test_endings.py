@@ -9,8 +9,8 @@ import shutil
 
 import pytest
 
-from fecstream.files.parts import Parts
-from fecstream.protocol.wire import Kind
+from fecstream.files.receiving.storage.parts import Parts
+from fecstream.wire.header import Kind
 from tests.files.simulation import Station, broadcast, lossy, receive
 from tests.forging import fields, forge
 from tests.trees import write

@@ -16,8 +16,8 @@ from fecstream import (
     send_files,
 )
 from fecstream.emulation import open_proxy
-from fecstream.files.parts import Parts
-from fecstream.transport.udp import opening
+from fecstream.files.receiving.storage.parts import Parts
+from fecstream.net import opening
 from tests.trees import contents, make_tree, write
 
 HERE = "127.0.0.1:0"

@@ -6,9 +6,9 @@ import zlib
 import pytest
 
 from fecstream import ArgumentError, Drop
-from fecstream.files import collector
 from fecstream.files.manifest import MAX_WEIGHT, Manifest
-from fecstream.protocol.wire import Kind
+from fecstream.files.receiving import core as collector
+from fecstream.wire.header import Kind
 from tests.files.simulation import Station, broadcast, entry_for, forged_broadcast, lossy, receive
 from tests.forging import forge
 from tests.trees import write

@@ -9,7 +9,7 @@ import pytest
 
 from fecstream import ArgumentError, SendFilesConfig, TransferError
 from fecstream.files.layout import Layout
-from fecstream.protocol.wire import Kind
+from fecstream.wire.header import Kind
 from tests.files.simulation import Station, batches, broadcast, lossy, receive
 from tests.forging import fields
 from tests.trees import contents, make_tree, write

@@ -14,7 +14,7 @@ from fecstream.tunnel.common import TunnelConfig, TunnelStats
 from fecstream.tunnel.server import run_server
 from tests.commands import Running
 from tests.network import network_or_skip
-from tests.transport.test_streams import until
+from tests.streams.test_over_sockets import until
 
 HERE = Address("127.0.0.1", 0)
 

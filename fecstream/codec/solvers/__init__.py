@@ -1,0 +1,1 @@
+"""Finding lost symbols from the equations of those that arrived."""

@@ -1,0 +1,199 @@
+"""Kernels that call Linux's C library, so that a batch costs one call from Python and no GIL.
+
+C structures are written as 64-bit words, in the layout of every little-endian 64-bit Linux.
+"""
+
+from errno import EAGAIN, EINVAL, EIO, EMSGSIZE
+from typing import Any
+
+from numba import types
+
+from fecstream.jit import kernel, subroutine
+from fecstream.net.addresses import PACKED_SIZE
+from fecstream.net.ring import (
+    DATAGRAMS,
+    HEAD_START,
+    HEAD_START_MICROSECONDS,
+    LARGEST_DATAGRAM,
+    ORIGIN,
+    PACKETS,
+    PAYLOAD,
+    READER_AT_SOCKET,
+    STOP,
+    WRITER_AT_SOCKET,
+    commit,
+    reserve,
+)
+from fecstream.net.system.machine import address_of, atomic_load, atomic_swap, stack_words
+from fecstream.packets import Bytes, Integers
+
+SOL_UDP, UDP_SEGMENT, UDP_GRO = 17, 103, 104
+LARGEST_PAYLOAD = 65_507
+
+_MOST_SEGMENTS = 64
+_MOST_MESSAGES = 64
+_MOST_VECTORS = 1024
+_WELL_COALESCED = 4  # packets in a datagram
+_MOST_WAITS = 4  # for a reader that is at the socket
+_START_OF_A_FLOOD = 2**15  # bytes in a datagram
+_POLLIN, _MSG_PEEK, _MSG_TRUNC, _MSG_NOSIGNAL = 0x1, 0x2, 0x20, 0x4000
+
+# struct mmsghdr (a msghdr and a word more), struct iovec, and a cmsghdr with one integer.
+_NAME, _NAME_SIZE, _VECTORS, _VECTOR_COUNT, _CONTROL, _CONTROL_SIZE, _FLAGS = range(7)
+_MESSAGE_WORDS = 8
+_BASE, _SIZE, _VECTOR_WORDS = range(3)
+_OPTION_SIZE, _OPTION_KIND, _OPTION_VALUE, _OPTION_WORDS = range(4)
+
+_int, _long = types.int32, types.int64
+_sendmmsg = types.ExternalFunction("sendmmsg", _int(_int, _long, _int, _int))
+_recvmsg = types.ExternalFunction("recvmsg", _long(_int, _long, _int))
+_recv = types.ExternalFunction("recv", _long(_int, _long, _long, _int))
+_send = types.ExternalFunction("send", _long(_int, _long, _long, _int))
+_poll = types.ExternalFunction("poll", _int(_long, _long, _int))
+_usleep = types.ExternalFunction("usleep", _int(_int))
+_errno = types.ExternalFunction("__errno_location", types.CPointer(_int)())
+
+
+@kernel
+def send_packets(
+    fd: int, to: Bytes, data: Bytes, starts: Integers, lengths: Integers, largest_segment: int
+) -> tuple[int, int, int, int]:
+    """Send packets, as segmented runs where they are no longer than `largest_segment`.
+
+    A link fault loses a run, and sending goes on. Returns the packets consumed, those of them
+    that were lost, the last fault's errno, and the errno that stopped the call, if one did.
+    """
+    messages = stack_words(_MOST_MESSAGES * _MESSAGE_WORDS)
+    options = stack_words(_MOST_MESSAGES * _OPTION_WORDS)
+    vectors = stack_words(_MOST_VECTORS * _VECTOR_WORDS)
+    borders = stack_words(_MOST_MESSAGES + 1)  # message i holds packets borders[i]:borders[i + 1]
+    first = lost = fault = 0
+    while first < len(starts):
+        count = used = 0
+        borders[0] = first
+        while first < len(starts) and count < _MOST_MESSAGES:
+            end = _end_of_run(lengths, first, largest_segment)
+            if used + end - first > _MOST_VECTORS:
+                break
+            message, option = count * _MESSAGE_WORDS, count * _OPTION_WORDS
+            gathered = _gather(vectors, used * _VECTOR_WORDS, data, starts, lengths, first, end)
+            options[option + _OPTION_SIZE] = 16 + 2
+            options[option + _OPTION_KIND] = UDP_SEGMENT << 32 | SOL_UDP
+            options[option + _OPTION_VALUE] = lengths[first]
+            messages[message + _NAME] = address_of(to, 0)
+            messages[message + _NAME_SIZE] = len(to)
+            messages[message + _VECTORS] = address_of(vectors, used * _VECTOR_WORDS)
+            messages[message + _VECTOR_COUNT] = gathered
+            messages[message + _CONTROL] = address_of(options, option)
+            messages[message + _CONTROL_SIZE] = 8 * _OPTION_WORDS if end - first > 1 else 0
+            messages[message + _FLAGS] = 0
+            used += gathered
+            count += 1
+            first = borders[count] = end
+
+        done = 0
+        while done < count:
+            sent = _sendmmsg(fd, address_of(messages, done * _MESSAGE_WORDS), count - done, 0)
+            if sent > 0:
+                done += sent
+                continue
+            error, run = _errno()[0], borders[done + 1] - borders[done]
+            cannot_segment = run > 1 and (error == EIO or error == EINVAL)  # noqa: SIM109
+            if error == EAGAIN or error == EMSGSIZE or cannot_segment:  # noqa: SIM109
+                return borders[done], lost, fault, error
+            lost, fault, done = lost + run, error, done + 1
+    return first, lost, fault, 0
+
+
+@subroutine
+def _end_of_run(lengths: Integers, first: int, largest_segment: int) -> int:
+    """A run is packets of one length, and perhaps a shorter one to end it. None is empty."""
+    size, end = lengths[first], first + 1
+    if size > largest_segment:
+        return end
+    total = size
+    while end < len(lengths) and end - first < _MOST_SEGMENTS and lengths[end - 1] == size:
+        total += lengths[end]
+        if not 0 < lengths[end] <= size or total > LARGEST_PAYLOAD:
+            break
+        end += 1
+    return end
+
+
+@subroutine
+def _gather(
+    vectors: Any, at: int, data: Bytes, starts: Integers, lengths: Integers, first: int, end: int
+) -> int:
+    """Describe packets `first:end` in as few vectors as will do, and count those."""
+    count = 0
+    for index in range(first, end):
+        if index > first and starts[index] == starts[index - 1] + lengths[index - 1]:
+            vectors[at + (count - 1) * _VECTOR_WORDS + _SIZE] += lengths[index]
+        else:
+            vectors[at + count * _VECTOR_WORDS + _BASE] = address_of(data, starts[index])
+            vectors[at + count * _VECTOR_WORDS + _SIZE] = lengths[index]
+            count += 1
+    return count
+
+
+@kernel
+def receive_datagrams(
+    fd: int, ring: Integers, tally: Integers, most: int, most_bytes: int, bell: int
+) -> bool:
+    """Move datagrams into the ring, up to a count and a size. True if the socket ran dry.
+
+    If the ring's reader asked to be woken, a byte goes to the socket `bell`.
+    """
+    message = stack_words(_MESSAGE_WORDS)
+    vector = stack_words(_VECTOR_WORDS)
+    option = stack_words(_OPTION_WORDS)
+    message[_VECTORS], message[_VECTOR_COUNT] = address_of(vector, 0), 1
+    message[_CONTROL] = address_of(option, 0)
+    vector[_SIZE] = LARGEST_DATAGRAM
+    while most > 0 and most_bytes > 0:
+        at = reserve(ring)
+        for word in range(ORIGIN, PAYLOAD):
+            ring[at + word] = 0  # origins are compared whole, and IPv4 fills only half
+        message[_NAME], message[_NAME_SIZE] = address_of(ring, at + ORIGIN), PACKED_SIZE
+        message[_CONTROL_SIZE] = 8 * _OPTION_WORDS
+        vector[_BASE] = address_of(ring, at + PAYLOAD)
+        length = _recvmsg(fd, address_of(message, 0), 0)
+        if length < 0:
+            return True
+        coalesced = message[_CONTROL_SIZE] and option[_OPTION_KIND] == UDP_GRO << 32 | SOL_UDP
+        if commit(ring, tally, at, length, option[_OPTION_VALUE] & 0xFFFF if coalesced else length):
+            _send(bell, address_of(vector, 0), 1, _MSG_NOSIGNAL)
+        most, most_bytes = most - 1, most_bytes - length
+    return False
+
+
+@kernel
+def drain(fd: int, ring: Integers, tally: Integers, most: int, most_bytes: int, bell: int) -> None:
+    """Repeat `receive_datagrams` until the ring says to stop. Input on `bell` ends a sleep."""
+    watched = stack_words(2)  # struct pollfd
+    while not atomic_load(ring, STOP):
+        datagrams, packets = tally[DATAGRAMS], tally[PACKETS]
+        atomic_swap(ring, WRITER_AT_SOCKET, 1)
+        for _ in range(_MOST_WAITS):
+            if atomic_load(ring, READER_AT_SOCKET):
+                _usleep(1)
+        ran_dry = receive_datagrams(fd, ring, tally, most, most_bytes, bell)
+        atomic_swap(ring, WRITER_AT_SOCKET, 0)
+        if not ran_dry:
+            continue
+        datagrams, packets = tally[DATAGRAMS] - datagrams, tally[PACKETS] - packets
+        if datagrams > 1 and packets < _WELL_COALESCED * datagrams and not ring[HEAD_START]:
+            # Lone packets are coming fast, and waking for each would cost more than reading it.
+            _usleep(1)  # which the kernel's timer slack makes some 50 microseconds
+        else:
+            watched[0], watched[1] = _POLLIN << 32 | fd, _POLLIN << 32 | bell
+            _poll(address_of(watched, 0), 2, -1)
+            if atomic_load(ring, HEAD_START) and _size_of_next(fd) < _START_OF_A_FLOOD:
+                _usleep(HEAD_START_MICROSECONDS)
+
+
+@subroutine
+def _size_of_next(fd: int) -> int:
+    """The bytes in the next datagram, or -1."""
+    size: int = _recv(fd, 0, 0, _MSG_PEEK | _MSG_TRUNC)
+    return size

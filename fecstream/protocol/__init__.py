@@ -1,1 +1,0 @@
-"""The wire format and the state machines. No sockets, no clock, no asyncio."""

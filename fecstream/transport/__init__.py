@@ -1,1 +1,0 @@
-"""Sockets, pacing, and the asyncio sender and receiver."""

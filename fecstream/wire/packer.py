@@ -1,0 +1,79 @@
+"""From symbols to packets."""
+
+import secrets
+from collections.abc import Sequence
+
+import numpy as np
+
+from fecstream.keys import Key
+from fecstream.packets import Bytes, Packets
+from fecstream.wire import kernels, sealing
+from fecstream.wire.header import BLOCK_BITS, HEADER, SEALED, VERSION, Header, Kind, checksum
+from fecstream.wire.kernels import CHECKSUM_SIZE, HEADER_SIZE, MAGIC
+
+_STREAM, _SEALED_STREAM = int(Kind.STREAM), Kind.STREAM | SEALED
+
+
+class Packer:
+    """Makes the packets of one session. `started` is the time of day, in Unix seconds."""
+
+    def __init__(self, key: Key | None = None, started: float = 0, session: int | None = None):
+        self.session = secrets.randbits(64) if session is None else session
+        self._sealer = sealing.Sealer(key, self.session, int(started)) if key else None
+        self.overhead = overhead(key)
+
+    def pack(self, header: Header, first_id: int, bodies: Packets) -> Packets:
+        """One packet for each body, with symbol ids that count up from `first_id`."""
+        kind, session, block, seed, k, repair = header
+        flags, room = (SEALED, sealing.OVERHEAD) if self._sealer else (0, 0)
+        template = HEADER.pack(
+            0, MAGIC, VERSION, kind | flags, session, block | seed << BLOCK_BITS, 0, k, repair
+        )
+        packets = Packets(
+            *kernels.build(template, first_id, bodies.data, bodies.starts, bodies.lengths, room)
+        )
+        if self._sealer:
+            self._sealer.seal(packets, bodies)
+            kernels.write_checksums(packets.data, packets.starts, packets.lengths)
+        return packets
+
+    def pack_source(self, block: int, seed: int, age: int, index: int, body: bytes) -> bytes:
+        """What `pack` makes of one source symbol of a stream, with no numpy."""
+        kind = _SEALED_STREAM if self._sealer else _STREAM
+        place = block | seed << BLOCK_BITS
+        header = HEADER.pack(0, MAGIC, VERSION, kind, self.session, place, index, 0, age)
+        rest = header[CHECKSUM_SIZE:]
+        rest += self._sealer.seal_one(rest, body) if self._sealer else body
+        return checksum(rest).to_bytes(CHECKSUM_SIZE, "little") + rest
+
+
+def overhead(key: Key | None) -> int:
+    """How much longer a packet is than its body."""
+    return HEADER_SIZE + (sealing.OVERHEAD if key else 0)
+
+
+def rows(symbols: Bytes) -> Packets:
+    """The rows of a matrix, as a batch."""
+    count, size = symbols.shape
+    data = np.require(symbols, requirements=["C", "W"]).reshape(-1)
+    return Packets(data, np.arange(count) * size, np.full(count, size))
+
+
+def matrix(batches: Sequence[Packets], size: int) -> Bytes:
+    """One row for each packet, padded with zeros to `size`. None may be longer."""
+    count = sum(map(len, batches))
+    is_ragged = sum(batch.size for batch in batches) < count * size
+    data = (np.zeros if is_ragged else np.empty)(count * size, np.uint8)
+    places, row = np.arange(count) * size, 0
+    for batch in batches:
+        kernels.copy_spans(data, places[row:], batch.data, batch.starts, batch.lengths)
+        row += len(batch)
+    return data.reshape(count, size)
+
+
+def copied(packets: Packets) -> Packets:
+    """The same packets, end to end in memory of their own."""
+    ends = packets.lengths.cumsum()
+    copy = Packets(np.empty(ends[-1], np.uint8), ends - packets.lengths, packets.lengths.copy())
+    kernels.copy_spans(copy.data, copy.starts, packets.data, packets.starts, packets.lengths)
+    return copy

@@ -1,0 +1,122 @@
+"""From packets to runs. Whatever gets past the parser is whole, authentic and within limits."""
+
+import struct
+
+import numpy as np
+
+from fecstream.keys import Key
+from fecstream.packets import Integers, Packets
+from fecstream.wire import kernels, sealing
+from fecstream.wire.counters import Drop, PacketStats, drop
+from fecstream.wire.header import (
+    BLOCK_BITS,
+    HEADER,
+    MAX_BLOCK_BYTES,
+    MAX_BLOCK_SYMBOLS,
+    MAX_POSITION,
+    SEALED,
+    VERSION,
+    Header,
+    Kind,
+    Run,
+    checksum,
+)
+from fecstream.wire.kernels import (
+    BODY_LENGTHS,
+    BODY_STARTS,
+    CHECKSUM_SIZE,
+    HEADER_SIZE,
+    IDS,
+    MAGIC,
+    RUN_ENDS,
+    SYMBOL_ID_AT,
+)
+
+_VERSION_AT = 6
+_IN_FOUR_PARTS = struct.Struct("<I20sIH")  # checksum, all up to the symbol id, that id, k
+_KINDS = {kind.value: kind for kind in Kind}
+
+
+class PacketParser:
+    """Admits packets of the given kinds, and counts each of the others under its reason."""
+
+    def __init__(self, kinds: frozenset[Kind], key: Key | None, stats: PacketStats) -> None:
+        self._kinds = kinds
+        self._opener = sealing.Opener(key) if key else None
+        self._stats = stats
+        self._source_fields = MAGIC, VERSION, Kind.STREAM | (SEALED if key else 0), 0
+
+    def parse(self, packets: Packets) -> list[Run]:
+        stats, data = self._stats, packets.data
+        found = np.empty((4, len(packets)), np.int64)
+        count, foreign, damaged, size = kernels.inspect(
+            data, packets.starts, packets.lengths, found
+        )
+        stats.packets += len(packets)
+        stats.bytes += size
+        drop(stats, Drop.FOREIGN, foreign)
+        drop(stats, Drop.DAMAGED, damaged)
+        runs, first = [], 0
+        for end in found[RUN_ENDS, :count].tolist():
+            bodies = Packets(data, found[BODY_STARTS, first:end], found[BODY_LENGTHS, first:end])
+            result = self._read(bodies, found[IDS, first:end])
+            if isinstance(result, Drop):
+                drop(stats, result, end - first)
+            elif len(result.ids):
+                runs.append(result)
+            first = end
+        return runs
+
+    def peek_source(self, packets: list[bytes]) -> tuple[int, int, int, list[bytes]] | None:
+        """The leading packets that are one block's source in order, and that `admit` would pass.
+
+        Returns their session, block, first id and bodies, if there are any. It counts nothing.
+        """
+        if len(packets[0]) < HEADER_SIZE:
+            return None
+        _, magic, version, kind, session, block, first, k, _ = HEADER.unpack_from(packets[0])
+        if (magic, version, kind, k) != self._source_fields:
+            return None
+        common, opener = packets[0][CHECKSUM_SIZE:SYMBOL_ID_AT], self._opener
+        bodies: list[bytes] = []
+        for symbol_id, packet in enumerate(packets, first):
+            expected = checksum(packet[CHECKSUM_SIZE:]), common, symbol_id, 0
+            if len(packet) < HEADER_SIZE or _IN_FOUR_PARTS.unpack_from(packet) != expected:
+                break
+            body = opener.open_one(session, packet) if opener else packet[HEADER_SIZE:]
+            if body is None:
+                break
+            bodies.append(body)
+        return (session, block & MAX_POSITION, first, bodies) if bodies else None
+
+    def _read(self, bodies: Packets, ids: Integers) -> Run | Drop:
+        start, size = bodies.starts.item(0) - HEADER_SIZE, bodies.lengths.item(0)
+        version = bodies.data.item(start + _VERSION_AT)
+        if version > VERSION:
+            return Drop.NEWER_VERSION
+        if version < VERSION or size < 0:
+            return Drop.MALFORMED
+        *_, kind, session, block, _, k, repair = HEADER.unpack_from(bodies.data.data, start)
+        if bool(kind & SEALED) != bool(self._opener):
+            return Drop.NOT_ENCRYPTED if self._opener else Drop.KEY_NEEDED
+        if (kind := _KINDS.get(kind & ~SEALED)) is None:
+            return Drop.MALFORMED
+        if kind not in self._kinds:
+            return Drop.OTHER_TRAFFIC
+        header = Header(kind, session, block & MAX_POSITION, block >> BLOCK_BITS, k, repair)
+        size -= sealing.OVERHEAD if self._opener else 0
+        if not _makes_sense(header, size):
+            return Drop.MALFORMED
+        if k > MAX_BLOCK_SYMBOLS or k * size > MAX_BLOCK_BYTES:
+            return Drop.BLOCK_LIMIT
+        run = Run(header, ids, bodies)
+        if self._opener:
+            run = self._opener.open(run)
+            drop(self._stats, Drop.WRONG_KEY, len(ids) - len(run.ids))
+        return run
+
+
+def _makes_sense(header: Header, size: int) -> bool:
+    if header.k:
+        return size > 0 and header.kind not in (Kind.STREAM_MARK, Kind.BROADCAST_END)
+    return header.kind not in (Kind.FILE_DATA, Kind.MANIFEST)
