@@ -1,0 +1,202 @@
+"""Runs a core on an event loop, with one timer: the only place where cores meet the world."""
+
+import asyncio
+import functools
+import math
+from collections import deque
+from collections.abc import Callable
+from time import perf_counter as clock  # Windows' `monotonic` moves in steps of 16 ms
+from typing import Any, Generic, Self
+
+from fecstream.core import Core, Event, Job, Lane, Transmit
+from fecstream.errors import ClosedError
+from fecstream.net.pacer import Pacer
+from fecstream.net.reader import SocketReader
+from fecstream.net.ring import Arrival
+from fecstream.net.sockets import UdpSocket
+from fecstream.net.threads import Workers
+from fecstream.net.waker import Waker
+from fecstream.values import Address
+
+__all__ = ["Driver", "clock"]
+
+_LONGEST_TURN = 0.001
+_TIMER_STEP = 0.001
+_BYTES_PER_TAKE = 2**20
+
+
+class Driver(Generic[Event]):
+    """Feeds a core, runs its jobs, paces its packets to `peer`, and hands its events on.
+
+    With a `ring_size` it also reads the socket. Several drivers may send on one socket, but only
+    one may read it. Whoever changes the core from outside calls `advance` next.
+    """
+
+    def __init__(
+        self,
+        core: Core[Event],
+        socket: UdpSocket,
+        workers: Workers,
+        *,
+        peer: Address | None = None,
+        ring_size: int = 0,
+        on_events: Callable[[list[Event]], None] | None = None,
+    ) -> None:
+        self.peer = peer
+        self.failure: BaseException | None = None
+        """Why it has stopped: an error, or `ClosedError` after `close`."""
+        self.waker = Waker()
+        """Wakes after each turn."""
+        self._core, self._socket, self._workers = core, socket, workers
+        self._on_events = on_events
+        self._loop = asyncio.get_running_loop()
+        self._pacer = Pacer()
+        self._reader = SocketReader(socket, ring_size, self._on_backlog) if ring_size else None
+        self._arrivals: deque[Arrival] = deque()
+        self._unsent: Transmit | None = None  # paid for, but the socket was full
+        self._timer: asyncio.Handle | None = None
+        self._timer_due = math.inf
+        self._is_in_turn = False
+
+    @property
+    def is_blocked(self) -> bool:
+        """Is it holding packets that the socket had no room for?"""
+        return self._unsent is not None
+
+    def advance(self) -> None:
+        """Take a turn: do what can be done in a millisecond, and arrange for the rest."""
+        if self.failure or self._is_in_turn:
+            return
+        self._is_in_turn = True
+        try:
+            self._set_timer(self._take_turn())
+        except Exception as error:
+            self.close(error)
+        finally:
+            self._is_in_turn = False
+        self.waker.wake()
+
+    async def until(self, condition: Callable[[], object]) -> None:
+        """Wait for something that turns bring about. Raises `failure` if it stops first."""
+        self.advance()
+        while not condition():
+            if self.failure:
+                raise self.failure.with_traceback(None)
+            await self.waker.wait()
+
+    def count_overflows(self) -> None:
+        """Bring the core up to date on the packets that never reached it."""
+        if self._reader:
+            self._core.note_overflows(self._socket.kernel_drops, self._reader.overflows)
+
+    def close(self, failure: BaseException | None = None) -> None:
+        self.count_overflows()
+        self.failure = self.failure or failure or ClosedError("the connection is closed")
+        if self._timer:
+            self._timer.cancel()
+        if self._reader:
+            self._reader.close()
+        self._reader = self._on_events = self._timer = None
+        self._arrivals.clear()
+        self.waker.wake()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _take_turn(self) -> float:
+        """Returns when the next is due."""
+        core, turn_ends = self._core, clock() + _LONGEST_TURN
+        while (now := clock()) < turn_ends and not self.failure:
+            if events := core.poll_events():
+                if self._on_events:
+                    self._on_events(events)
+            elif core.jobs:
+                self._start(core.jobs.popleft())
+            elif not (self._transmit(now) | self._receive(now) | self._tick(now)):
+                pause = self._pacer.delay(now)
+                return min(core.deadline, now + pause if pause else math.inf)
+        return now
+
+    def _transmit(self, now: float) -> bool:
+        if self._unsent:
+            return False
+        self._pacer.set_rate(self._core.rate, now)
+        budget = self._pacer.budget(now)
+        if not budget or (transmit := self._core.poll_transmit(now, budget)) is None:
+            return False
+        self._send(transmit)
+        self._pacer.charge(transmit.packets.size, now)
+        return True
+
+    def _send(self, transmit: Transmit) -> None:
+        packets, to = transmit.packets, transmit.to or self.peer
+        assert to is not None
+        sent = self._socket.send(packets, to)
+        self._unsent = rest = Transmit(packets[sent:], transmit.to) if sent < len(packets) else None
+        if rest:
+            self._start(Job(Lane.NETWORK, self._socket.wait_for_room, lambda *_: self._send(rest)))
+
+    def _receive(self, now: float) -> bool:
+        core, reader, arrivals = self._core, self._reader, self._arrivals
+        if reader is None or core.is_full:
+            return False
+        if not arrivals:
+            if not reader.backlog and reader.sleep():
+                return False
+            arrivals.extend(reader.take(_BYTES_PER_TAKE))
+        origin, packets = arrivals.popleft()
+        if len(packets) > core.batch_packets:
+            arrivals.appendleft(Arrival(origin, packets[core.batch_packets :]))
+            packets = packets[: core.batch_packets]
+        core.receive(packets, origin, now)
+        return True
+
+    def _tick(self, now: float) -> bool:
+        if now < self._core.deadline:
+            return False
+        self.count_overflows()
+        is_drained = not (self._arrivals or (self._reader and self._reader.backlog))
+        self._core.tick(now, is_drained)
+        return True
+
+    def _start(self, job: Job[Any]) -> None:
+        if job.lane is Lane.INLINE:
+            job.done(job.run(), clock())
+        else:
+            running = self._workers.run(job.lane, job.run)
+            running.add_done_callback(functools.partial(self._finish, job))
+
+    def _finish(self, job: Job[Any], finished: "asyncio.Future[Any]") -> None:
+        error = finished.exception()
+        if self.failure:
+            return
+        try:
+            if isinstance(error, OSError) and job.failed:
+                job.failed(error, clock())
+            else:
+                job.done(finished.result(), clock())
+        except Exception as failure:
+            self.close(failure)
+        self.advance()
+
+    def _on_backlog(self) -> None:
+        if self._core.batch_delay:
+            self._set_timer(clock() + self._core.batch_delay)
+        else:
+            self.advance()
+
+    def _set_timer(self, due: float) -> None:
+        if due >= self._timer_due or self.failure:
+            return
+        if self._timer:
+            self._timer.cancel()
+        self._timer_due, delay = due, due - clock()
+        # A timer that fires early would otherwise spin until its time has come.
+        self._timer = self._loop.call_later(max(delay, _TIMER_STEP) * (delay > 0), self._on_timer)
+
+    def _on_timer(self) -> None:
+        self._timer, self._timer_due = None, math.inf
+        self.advance()
