@@ -1,8 +1,12 @@
 """How kernels are compiled and cached."""
 
+import contextlib
 import functools
 import hashlib
+import logging
 import os
+import pickle
+import secrets
 import stat
 import tempfile
 from collections.abc import Callable
@@ -10,10 +14,14 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import caching, serialize
+
+log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 def kernel(function: Function) -> Function:
@@ -21,18 +29,72 @@ def kernel(function: Function) -> Function:
 
     Kernels check no bounds: Python validates before it calls one.
     """
-    # numba names the cache file after the function and watches only its own source file.
+    # The cache file is named after the function, so a change of source leads to another file.
     function.__qualname__ += "_" + _fingerprint(function.__module__.split(".")[1])
+    compiled = numba.njit(**_OPTIONS)(function)
     try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        compiled._cache = _KernelCache(function)
     except RuntimeError:  # a read-only install, and no writable home
-        compiled = _cached_in_temp(function)
+        compiled._cache = _cache_in_temp(function)
     return cast(Function, compiled)
 
 
 def subroutine(function: Function) -> Function:
     """Like `kernel`, for a function that only kernels call. It is cached as part of them."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+class _KernelCache(caching.FunctionCache):  # type: ignore[misc]
+    """In numba's folder, but with one checksummed file for each signature, and no index.
+
+    numba's own files are trusted as they are, so one that a power cut tore fails every later run,
+    or is run as machine code. Here it is compiled again, and replaced.
+    """
+
+    has_warned = False
+
+    def _load_overload(self, signature: Any, context: Any) -> Any:
+        key = self._index_key(signature, context.codegen())
+        try:
+            stored = self._path(key).read_bytes()
+        except OSError:
+            return None
+        digest, pickled = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        if digest != hashlib.sha256(pickled).digest():
+            return None
+        stored_key, code = pickle.loads(pickled)
+        return self._impl.rebuild(context, code) if stored_key == key else None
+
+    def _save_overload(self, signature: Any, result: Any) -> None:
+        if not self._impl.check_cachable(result):
+            return
+        key = self._index_key(signature, result.codegen)
+        pickled = serialize.dumps((key, self._impl.reduce(result)))
+        try:
+            _replace(self._path(key), hashlib.sha256(pickled).digest() + pickled)
+        except OSError as error:
+            if not _KernelCache.has_warned:
+                _KernelCache.has_warned = True
+                log.warning(
+                    "cannot save kernels in %s, so the next run compiles them again: %s",
+                    self.cache_path,
+                    error.strerror,
+                )
+
+    def _path(self, key: object) -> Path:
+        variant = hashlib.sha256(repr((numba.__version__, key)).encode()).hexdigest()[:16]
+        return Path(self.cache_path, f"{self._impl.filename_base}.{variant}.nbc")
+
+
+def _replace(path: Path, content: bytes) -> None:
+    """Write by way of another name, since other processes may be reading or writing `path`."""
+    draft = path.with_name(f"{secrets.token_hex(8)}.tmp")
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
 @functools.cache
@@ -46,13 +108,13 @@ def _fingerprint(subpackage: str) -> str:
     return digest.hexdigest()[:8]
 
 
-def _cached_in_temp(function: Callable[..., Any]) -> Any:
+def _cache_in_temp(function: Callable[..., Any]) -> Any:
     previous = numba.config.CACHE_DIR
     try:
         numba.config.CACHE_DIR = str(_private_temp_folder())
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return _KernelCache(function)
     except (OSError, RuntimeError, AttributeError):
-        return numba.njit(**_OPTIONS)(function)
+        return caching.NullCache()
     finally:
         numba.config.CACHE_DIR = previous
 

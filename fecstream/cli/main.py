@@ -52,7 +52,9 @@ def main() -> NoReturn:
         _fail(str(error), WRONG_USAGE)
     except (FecError, OSError) as error:
         _fail(str(error), FAILED)
-    except (click.Abort, KeyboardInterrupt):
+    except (click.Abort, KeyboardInterrupt) as error:
+        if isinstance(error.__cause__, EOFError):  # click takes any for Ctrl-D at a prompt
+            _fail(f"unexpected end of data: {error.__cause__}".removesuffix(": "), FAILED)
         say("interrupted")
         sys.exit(INTERRUPTED)
 
