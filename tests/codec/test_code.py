@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fecstream.codec import Code, pseudo_band_order, sizing
+from fecstream.codec.matrices import ldpc
 from fecstream.errors import ArgumentError
 from tests.codec.plain import random_block
 from tests.codec.test_format import vectors
@@ -43,6 +44,12 @@ def test_distant_rounds_alone_give_the_block(k):
         done = decoder.add(range(first, first + code.repair), code.encode(source, round=number))
     assert done
     assert np.array_equal(decoder.source, source)
+
+
+def test_fountain_symbols_are_encoded_without_drawing_the_matrix_again(monkeypatch):
+    symbols = random_block(Code(1000, 300), 5, 1600)
+    monkeypatch.setattr(ldpc, "build", lambda *_: pytest.fail("drew the matrix for the fountain"))
+    assert np.array_equal(Code(1000, 300).encode_range(symbols[:1000], 1000, 600), symbols[1000:])
 
 
 BLOCK = np.zeros((10, 4), np.uint8)

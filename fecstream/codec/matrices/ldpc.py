@@ -31,6 +31,7 @@ from fecstream.codec.matrices.matrix import (
     build,
     build_precode,
     draw_matrix,
+    draw_source_ids,
     precode_shape,
 )
 from fecstream.codec.matrices.rows import WIDE_ROWS_PER_TERM, PlainShape
@@ -51,6 +52,7 @@ class Ldpc:
         self.columns = k + shape.rows  # of H: the ids below this have slots of their own
         self._seed = seed
         self._matrix: Matrix | None = None
+        self._source_ids: Indices | None = None
         self._precode: Sparse | None = None
         self._round_end = k + repair
 
@@ -67,14 +69,21 @@ class Ldpc:
     def matrix(self) -> Matrix:
         if self._matrix is None:
             self._matrix = build(self.shape, self._seed, self.k)
+            self._source_ids = self._matrix.source_ids
         return self._matrix
+
+    @property
+    def source_ids(self) -> Indices:
+        """The symbol in each source column, which is all that the fountain needs of H."""
+        if self._source_ids is None:
+            self._source_ids = draw_source_ids(self._seed, self.k, tuple(self.shape))
+        return self._source_ids
 
     @property
     def precode(self) -> Sparse:
         if self._precode is None:
-            source_ids = self.matrix.source_ids
             self._precode = build_precode(
-                precode_shape(self.k), self._seed, source_ids, self.columns
+                precode_shape(self.k), self._seed, self.source_ids, self.columns
             )
         return self._precode
 
@@ -141,7 +150,7 @@ class Ldpc:
         precode = self.columns, self.first_loose
         wide = self._round_end - self.shape.wide_rows, self._round_end
         starts, terms, places = _tie(
-            self._seed, ids, first_slot, self.matrix.source_ids, precode, wide, reach
+            self._seed, ids, first_slot, self.source_ids, precode, wide, reach
         )
         return Sparse(starts, terms), places
 

@@ -25,7 +25,7 @@ from fecstream.codec.errors import check_integer
 from fecstream.codec.matrices import prng
 from fecstream.codec.matrices.rows import PlainShape, draw_rows
 from fecstream.codec.matrices.sparse import Sparse
-from fecstream.jit import kernel, subroutine
+from fecstream.jit import kernel
 
 Ensemble = Literal["band", "unconstrained", "constant-band", "protograph"]
 
@@ -122,22 +122,24 @@ def draw_matrix(
     seed: np.uint64, k: int, shape: PlainShape
 ) -> tuple[Indices, Indices, Indices, Indices]:
     """The arrays of a `Matrix`."""
-    block_rows, _, expansion, _, _, single_chain, wide_rows = shape
-    has_room = single_chain and expansion > 1 and (block_rows + 1) * expansion <= k
-    source_ids = _scatter(seed, k, expansion, block_rows + 1 if has_room else 0)
+    block_rows, _, expansion, _, _, _, wide_rows = shape
+    source_ids = draw_source_ids(seed, k, shape)
     parity_ids = prng.spread(seed, int64(prng.REPAIR_ORDER), k, block_rows * expansion, wide_rows)
     starts, terms = draw_rows(seed, int64(prng.BASE_MATRIX), shape, source_ids, parity_ids)
     return source_ids, parity_ids, starts, terms
 
 
-@subroutine
-def _scatter(seed: np.uint64, k: int, expansion: int, last_blocks: int) -> Indices:
+@kernel
+def draw_source_ids(seed: np.uint64, k: int, shape: PlainShape) -> Indices:
     """Shuffle the source symbols over the columns, so that a burst is spread along the band.
 
     A burst that reaches the repair has taken the last source symbols. Those are kept to the first
     `last_blocks` block columns, where they meet every row alike and waste none. That is one block
     column more than a burst can fill, because whole circulants may be far short of full rank.
     """
+    block_rows, _, expansion, _, _, single_chain, _ = shape
+    has_room = single_chain and expansion > 1 and (block_rows + 1) * expansion <= k
+    last_blocks = block_rows + 1 if has_room else 0
     split = k - last_blocks * expansion
     early = prng.shuffled(seed, int64(prng.SOURCE_ORDER), split)
     late = prng.shuffled(seed, int64(prng.LAST_SOURCE_ORDER), k - split)
