@@ -6,6 +6,8 @@ import signal
 import subprocess
 import sys
 
+from tests.release import Tree
+
 FECSTREAM = [sys.executable, "-m", "fecstream"]
 _CAPTURED = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 
@@ -16,11 +18,13 @@ def run(*arguments, **options):
 
 
 class Running:
-    """A command in the background, here or on a host of a test network."""
+    """A command in the background, here or on a host of a test network, of this or any tree."""
 
-    def __init__(self, *arguments, host=None, **options):
+    def __init__(self, *arguments, host=None, tree: Tree | None = None, **options):
         start = host.popen if host else subprocess.Popen
-        self.process = start([*FECSTREAM, *map(str, arguments)], **_CAPTURED | options)
+        command = [tree.python, "-m", "fecstream"] if tree else FECSTREAM
+        options = {"env": tree.environment if tree else None} | options
+        self.process = start([*command, *map(str, arguments)], **_CAPTURED | options)
         self.stdout = self.stderr = ""
 
     def listening(self):

@@ -6,10 +6,20 @@ os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.release import NoHistoryError, earlier
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def release():
+    try:
+        return earlier()
+    except NoHistoryError as error:
+        pytest.skip(str(error))
 
 
 @pytest.hookimpl(wrapper=True)
