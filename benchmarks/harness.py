@@ -1,22 +1,22 @@
-"""What the network benchmarks share: a link, test data, and measured processes."""
+"""What the network benchmarks share: a link, test data, and measured processes.
 
+It imports no internal module of fecstream until `raw_limit` runs, so any commit can use the rest.
+"""
+
+import asyncio
 import contextlib
 import filecmp
 import multiprocessing
 import os
 import sys
-import threading
 import time
 from pathlib import Path
 
 import numpy as np
 import uvloop
 
-from fecstream import Address
-from fecstream.net import Inbox, Pacer, UdpSocket
-from fecstream.packets import Packets
-from fecstream.startup import warm_up
 from tests.network import Network, why_unavailable
+from tests.release import PRESENT, warm_up
 
 PORT = 9000
 
@@ -28,7 +28,7 @@ def main(description, *parts):
         sys.exit(f"{description}\nParts: {', '.join(named)}")
     if reason := why_unavailable():
         sys.exit(reason)
-    warm_up()
+    warm_up(PRESENT)
     for name in sys.argv[1:] or named:
         print(f"\n{named[name].__doc__.splitlines()[0]}", flush=True)
         named[name]()
@@ -51,7 +51,10 @@ def generate(path, size):
 
 def is_copy(original, copy):
     filecmp.clear_cache()
-    return copy.exists() and filecmp.cmp(original, copy, shallow=False)
+    try:
+        return filecmp.cmp(original, copy, shallow=False)
+    except FileNotFoundError:
+        return False
 
 
 def udp_counter(host, name):
@@ -141,23 +144,24 @@ def raw_limit(near, far, packet_size, loss, seconds=3):
 
 
 def _blast(host, packet_size, seconds):
-    warm_up()
-    batch, unpaced = Packets.of([bytes(packet_size)] * 460), Pacer(float("inf"))
-    with UdpSocket.towards(Address(host, PORT)) as sock:
+    from benchmarks.sockets import Source
+
+    with Source((host, PORT), packet_size) as source:
         end = time.monotonic() + seconds
         while time.monotonic() < end:
-            sock.send_paced(batch, sock.peer, unpaced, threading.Event())
+            source.send()
     yield
 
 
-def _count_packets():
-    warm_up()
-    with UdpSocket.listen(Address("", PORT)) as sock, Inbox(sock, 64 << 20) as inbox:
+async def _count_packets():
+    from benchmarks.sockets import Counter
+
+    with Counter(("", PORT)) as counter:
         yield
-        inbox.wait(60)
+        await counter.wait(60)
         start, count = time.monotonic(), 0
-        while inbox.wait(0.3):
+        while await counter.wait(0.3):
             end = time.monotonic()
-            count += sum(len(packets) for _, packets in inbox.take(64 << 20))
-            time.sleep(0.005)
+            count += counter.take()
+            await asyncio.sleep(0.005)
     yield count / (end - start)

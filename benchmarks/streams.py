@@ -16,7 +16,6 @@ import time
 from benchmarks.harness import PORT, Child, Usage, link, main, raw_limit
 from fecstream import ClosedError, Key, open_receiver, open_sender
 from tests.commands import Running
-from tests.streams.simulation import Simulation
 
 SIZE = 1200
 STAMP = struct.Struct("<Qd")  # number, and when it was sent; both hosts share one clock
@@ -31,7 +30,7 @@ class Tally:
 
     def add(self, message):
         number, sent = STAMP.unpack_from(message)
-        assert number > self.highest and message.endswith(PADDING)
+        assert number > self.highest and len(message) == SIZE and message.endswith(PADDING)
         self.last = now = time.monotonic()
         self.first = self.first or now
         self.count, self.highest = self.count + 1, number
@@ -258,6 +257,10 @@ def losses():
 
 def slow_losses():
     """Messages lost at 30% loss with loss=0.3, in virtual time."""
+    from tests.streams.simulation import (
+        Simulation,
+    )  # not above, as other commits import this module
+
     for rate in 5, 1000:
         sim = Simulation(link={"loss": 0.3})
         sender = sim.add_sender(loss=0.3)

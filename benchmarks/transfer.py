@@ -74,7 +74,7 @@ def transfer(
     start, seconds, sender_ended = time.monotonic(), math.inf, math.inf
     with beside():
         for turn in range(200_000):
-            if copy.exists() and copy.stat().st_size == size:
+            if _size_of(copy) == size:
                 seconds = time.monotonic() - start
                 break
             if turn % 5 == 0:
@@ -104,6 +104,13 @@ def fastest(near, far, tool, path, *options, **named):
             break
         rate = 0.9 * min(rate, result.sent_rate)
     return result, rate
+
+
+def _size_of(path):
+    try:
+        return path.stat().st_size
+    except FileNotFoundError:  # not yet there, or a peer has given up and removed it
+        return None
 
 
 def _is_listening(process):
