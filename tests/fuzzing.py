@@ -171,10 +171,10 @@ def fuzz_files(chance):
         out = Path(folder, "deep", "out")
         with Station(out) as station:
             for first in range(0, len(packets), 40):
-                station.collector.receive(Packets.of(packets[first : first + 40]), station.now)
+                station.hear_at(station.now, packets[first : first + 40])
                 station.wait(chance.choice([0, 0, 0, 2]))
             station.wait(31)
-            assert station.collector.is_idle
+            assert station.core.is_idle
             verified = {file.path: file.blake3 for each in station.reports for file in each.files}
         for path in Path(folder).rglob("*"):
             assert path == out.parent or path.is_relative_to(out)

@@ -1,11 +1,10 @@
 """The hash of a file on disk."""
 
+import errno
 import threading
 from pathlib import Path
 
 from blake3 import blake3
-
-from fecstream.errors import ClosedError
 
 
 def hash_file(path: Path | str, stop: threading.Event) -> str:
@@ -14,6 +13,6 @@ def hash_file(path: Path | str, stop: threading.Event) -> str:
     with open(path, "rb", buffering=0) as file:
         while data := file.read(2**18):
             if stop.is_set():
-                raise ClosedError("the transfer was stopped")
+                raise InterruptedError(errno.EINTR, "the transfer was stopped")
             hasher.update(data)
     return hasher.hexdigest()

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
-from fecstream.config import Sending
+from fecstream.files.config import SendFilesConfig
 from fecstream.wire import protection
 from fecstream.wire.header import MAX_REPAIR
 from fecstream.wire.packer import overhead
@@ -19,10 +19,10 @@ _LARGEST_BLOCK_BYTES = 16 * 2**20
 class Layout:
     symbol_size: int
     longest_block: int
-    config: Sending
+    config: SendFilesConfig
 
     @classmethod
-    def of(cls, size: int | None, config: Sending) -> Self:
+    def of(cls, size: int | None, config: SendFilesConfig) -> Self:
         """For `size` bytes, or for a pipe."""
         symbol_size = config.packet_size - overhead(config.key)
         if size:  # spread evenly, so that a small file is not mostly padding

@@ -71,10 +71,8 @@ _ENTRY, _HEADING = TypeAdapter(Entry), TypeAdapter(_Heading)
 
 
 class Manifest:
-    def __init__(self, entries: list[Entry], symbol_size: int, weight: int = 0) -> None:
+    def __init__(self, entries: list[Entry], symbol_size: int) -> None:
         self.entries, self.symbol_size = entries, symbol_size
-        self.weight = weight
-        """Roughly the memory that a decoded manifest takes."""
         self.is_open = any(entry.kind == "pipe" for entry in entries)
         """Is this a pipe that has not ended?"""
         sizes = [MAX_TOTAL_SIZE] if self.is_open else [entry.size for entry in entries]
@@ -107,26 +105,34 @@ class Manifest:
         return zlib.compress(text)
 
     @classmethod
-    def decode(cls, data: bytes, room: int = MAX_WEIGHT) -> Self:
+    def decode(cls, data: bytes) -> Self:
         """Parse untrusted bytes, which may end in padding. Raises `ArgumentError`."""
-        inflater = zlib.decompressobj()
+        weigh(data)
+        reader = io.BytesIO(zlib.decompressobj().decompress(data))
         try:
-            text = inflater.decompress(data, max(1, room))
-            weight = len(text) + _ENTRY_WEIGHT * (text.count(b"\n") + 1)
-            if weight > room:
-                raise ArgumentError("it is too large")
-            if not inflater.eof:
-                raise ArgumentError("it is cut short")
-            reader = io.BytesIO(text)
             heading = _HEADING.validate_json(reader.readline(_MAX_LINE), strict=True)
             lines = iter(lambda: reader.readline(_MAX_LINE), b"")
             entries = [_ENTRY.validate_json(line, strict=True) for line in lines]
-        except zlib.error as error:
-            raise ArgumentError(str(error)) from None
         except ValidationError as error:
             raise ArgumentError(first_problem(error)) from None
         _check_together(entries)
-        return cls(entries, heading.symbol_size, weight)
+        return cls(entries, heading.symbol_size)
+
+
+def weigh(data: bytes) -> int:
+    """Roughly the memory that a manifest would take, found without taking it."""
+    inflater, weight = zlib.decompressobj(), _ENTRY_WEIGHT
+    try:
+        while not inflater.eof and (text := inflater.decompress(data, 2**20)):
+            data = inflater.unconsumed_tail
+            weight += len(text) + _ENTRY_WEIGHT * text.count(b"\n")
+            if weight > MAX_WEIGHT:
+                raise ArgumentError("it is too large")
+    except zlib.error as error:
+        raise ArgumentError(str(error)) from None
+    if not inflater.eof:
+        raise ArgumentError("it is cut short")
+    return weight
 
 
 def _check_together(entries: list[Entry]) -> None:

@@ -22,6 +22,7 @@ class Progress:
 
 
 OnProgress = Callable[[Progress], object]
+PROGRESS_INTERVAL = 0.1
 
 
 @dataclass(frozen=True, slots=True)

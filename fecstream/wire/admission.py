@@ -61,6 +61,9 @@ class SessionTable(Generic[Session]):
             return self._newcomers[session]
         return self._established.get(session)
 
+    def holds(self, session: int, state: Session) -> bool:
+        return state is (self._established.get(session) or self._newcomers.get(session))
+
     def admit(self, run: Run, now: float, evict: Callable[[Session], None]) -> bool:
         """May the session of `run` be added? To make room, `evict` must `remove` a newcomer."""
         if not self.allows_state_for(run, now, run.header.session):

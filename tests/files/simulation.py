@@ -1,47 +1,48 @@
 """Broadcasts and receivers without sockets, in virtual time."""
 
+import contextlib
 import itertools
 import json
 import random
 import threading
-import time
 import zlib
+from collections import deque
 
 from blake3 import blake3
 
 from fecstream import ReceiveFilesConfig, SendFilesConfig
-from fecstream.files.layout import Layout
-from fecstream.files.manifest import Entry, Manifest
-from fecstream.files.receiving.core import Collector
-from fecstream.files.sending.coding import encode_pipe, encode_tree
-from fecstream.files.sending.schedule import Schedule
-from fecstream.files.sending.tree import Tree, name_roots
-from fecstream.packets import Packets
+from fecstream.files.receiving.core import BroadcastReceiver
+from fecstream.files.receiving.storage.state import prepare
+from fecstream.files.receiving.storage.store import OutputFolder
+from fecstream.files.sending.api import open_broadcast
+from fecstream.files.sending.tree import name_roots
 from fecstream.wire.header import Kind
 from fecstream.wire.packer import Packer
 from tests.forging import forge
+from tests.simulation import VirtualDriver
 
 
-def batches(content, session=1, **options):
-    """The batches of a broadcast of a path, a list of paths or a pipe."""
+def timed(content, session=1, **options):
+    """When each batch of a broadcast leaves. It is of a path, a list of paths or a pipe."""
     config = SendFilesConfig(**options)
-    if hasattr(content, "read"):
-        layout = Layout.of(None, config)
-        manifest = Manifest([Entry("stdin", "pipe")], layout.symbol_size)
-        items = encode_pipe(content, "stdin", layout, session)
-    else:
-        paths = content if isinstance(content, list) else [content]
-        tree = Tree(name_roots(paths), config, threading.Event())
-        layout, manifest = tree.layout, tree.manifest
-        items = encode_tree(tree, session, None if config.loop else config.passes)
-    schedule = Schedule(Packer(config.key, 1000, session), manifest, layout, 256)
-    return itertools.chain(schedule.batches(items), schedule.ending())
+    if not hasattr(content, "read"):
+        content = name_roots(content if isinstance(content, list) else [content])
+    packer = Packer(config.key, 1000, session)
+    with contextlib.ExitStack() as scratch:
+        core, _ = open_broadcast(content, config, packer, threading.Event(), scratch)
+        driver, now = VirtualDriver(core), 0.0
+        while not core.is_done:
+            for transmit in driver.advance(now):
+                yield now, transmit.packets
+            now = driver.deadline
+    if core.error:
+        raise core.error
 
 
 def broadcast(content, session=1, **options):
     """Its packets, one by one."""
-    for batch in batches(content, session, **options):
-        yield from batch.packets.to_list()
+    for _, packets in timed(content, session, **options):
+        yield from packets.to_list()
 
 
 def lossy(packets, loss, seed=1):
@@ -62,34 +63,40 @@ def entry_for(name, data):
 
 
 class Station:
-    """A receiver. Time passes only in `wait`."""
+    """A receiver. Time passes only in `wait` and `hear_at`."""
 
     def __init__(self, out, **options):
-        self.now = 0.0
-        self.collector = Collector(out, ReceiveFilesConfig(**options), self.now)
-        self.stats, self.reports = self.collector.stats, self.collector.reports
+        prepare(out)
+        config, self.now = ReceiveFilesConfig(**options), 0.0
+        folder = OutputFolder(out, config.overwrite, threading.Event())
+        self.core = BroadcastReceiver(folder, config, self.now)
+        self.driver, self.stats, self.reports = VirtualDriver(self.core), self.core.stats, deque()
 
     def __enter__(self):
         return self
 
     def __exit__(self, *_):
-        self.collector.close()
+        self.driver.stalled.clear()
+        self.core.close()
+        self.wait(0)
+        assert self.core.is_idle
 
     def hear(self, packets, batch_size=200):
         """Take in packets until they run out, or a broadcast is over."""
         packets = iter(packets)
         while not self.reports and (batch := list(itertools.islice(packets, batch_size))):
-            self.collector.receive(Packets.of(batch), self.now)
-            self.wait(0)
+            self.hear_at(self.now, batch)
+
+    def hear_at(self, now, batch):
+        self.now = now
+        self.driver.receive(batch, now)
+        self.wait(0)
 
     def wait(self, seconds):
         self.now += seconds
-        idle_ticks = 0
-        while idle_ticks < 2:  # the disk's threads work in real time
-            self.collector.tick(self.now)
-            is_busy = any(each.delivery.is_busy for each in self.collector.broadcasts)
-            idle_ticks = 0 if is_busy else idle_ticks + 1
-            time.sleep(0.0005 * is_busy)
+        assert not list(self.driver.advance(self.now))
+        self.reports += [ended.report for ended in self.driver.events]
+        self.driver.events.clear()
 
 
 def receive(packets, out, **options):

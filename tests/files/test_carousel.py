@@ -7,6 +7,7 @@ import tracemalloc
 import pytest
 
 from fecstream import Drop
+from fecstream.files.receiving import core
 from fecstream.wire.header import Kind
 from tests.files.simulation import Station, broadcast, lossy, receive
 from tests.forging import fields, forge
@@ -45,7 +46,7 @@ def test_unfinished_blocks_wait_on_disk(tmp_path):
     with Station(tmp_path / "out") as station:
         station.hear(itertools.islice(carousel, 11_000))
         station.wait(1.1)
-        assert station.collector.broadcasts[0].memory == 0
+        assert station.core._shared.memory == 0
         assert len(list(tmp_path.glob("out/.fecstream/*/*.block"))) == 3
         assert not (tmp_path / "out/file").exists()
         station.hear(itertools.islice(carousel, 30_000))
@@ -102,7 +103,8 @@ def test_two_receivers_cannot_share_one_folder(tmp_path):
         assert "another receiver" in receive(packets, tmp_path / "out").problem
 
 
-def test_the_spool_has_a_limit(tmp_path):
+def test_the_spool_has_a_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(core, "MEMORY_LIMIT", 200_000)
     carousel = lossy(broadcast(write(tmp_path / "file", 3 * 8000 * 96), **OPTIONS), 0.6)
     with Station(tmp_path / "out", spool_limit="500kB") as station:
         station.hear(itertools.islice(carousel, 11_000))
@@ -124,6 +126,6 @@ def test_ten_thousand_passes_leave_memory_level_and_the_last_one_suffices(tmp_pa
                 station.hear(itertools.islice(carousel, 35))
             sizes.append(tracemalloc.get_traced_memory()[0])
             tracemalloc.stop()
-        assert station.collector.is_idle
+        assert station.core.is_idle
     assert sizes[1] < 100_000
     assert receive(itertools.islice(carousel, 70), tmp_path / "late").complete

@@ -7,7 +7,7 @@ import pytest
 
 from fecstream import ArgumentError, Drop
 from fecstream.files.manifest import MAX_WEIGHT, Manifest
-from fecstream.files.receiving import core as collector
+from fecstream.files.receiving import core
 from fecstream.wire.header import Kind
 from tests.files.simulation import Station, broadcast, entry_for, forged_broadcast, lossy, receive
 from tests.forging import forge
@@ -66,8 +66,8 @@ def test_an_enormous_announcement_costs_nothing_and_the_next_transfer_completes(
 
 
 def test_a_transfer_completes_beside_a_flood_of_maximal_claims(tmp_path, monkeypatch):
-    monkeypatch.setattr(collector, "MEMORY_LIMIT", 4_000_000)
-    monkeypatch.setattr(collector, "UNCLAIMED_SPOOL_LIMIT", 3_000_000)
+    monkeypatch.setattr(core, "MEMORY_LIMIT", 4_000_000)
+    monkeypatch.setattr(core, "UNCLAIMED_SPOOL_LIMIT", 3_000_000)
     path, body = write(tmp_path / "file", 2_000_000), bytes(8192)
     with Station(tmp_path / "out") as station:
         for number, packet in enumerate(lossy(broadcast(path), 0.1)):
@@ -79,7 +79,8 @@ def test_a_transfer_completes_beside_a_flood_of_maximal_claims(tmp_path, monkeyp
             ]
             station.hear([*junk, packet])
             if number % 100 == 0:
-                assert sum(each.memory for each in station.collector._sessions.all()) < 5_000_000
+                manifests = sum(each.manifest.memory for each in station.core._sessions.all())
+                assert max(manifests, station.core._shared.memory) < 5_000_000
         assert station.reports[0].files[0].path.read_bytes() == path.read_bytes()
         assert {Drop.SPOOL_LIMIT, Drop.MEMORY_LIMIT} <= station.stats.drops.keys()
     assert os.listdir(tmp_path / "out") == ["file"]
@@ -89,11 +90,14 @@ def test_idle_announcements_make_way_for_a_real_broadcast(tmp_path):
     with Station(tmp_path / "out") as station:
         for session in range(100, 200):
             station.hear(forged_broadcast([entry_for("never", b"x")], session=session))
-        assert len(station.collector.broadcasts) == collector.MAX_BROADCASTS
-        assert station.stats.drops[Drop.SESSION_LIMIT] == 100 - collector.MAX_BROADCASTS
+        assert len(station.core.broadcasts) == core.MAX_BROADCASTS
         station.wait(2)
         station.hear(broadcast(write(tmp_path / "file", 10)))
         assert [report.complete for report in station.reports] == [False, True]
+        station.wait(31)
+        assert station.core.is_idle
+        assert sum("no room" in (report.problem or "") for report in station.reports) == 35
+        assert station.stats.drops[Drop.SESSION_LIMIT] == 35  # one took the real broadcast's place
 
 
 @pytest.mark.parametrize("key", [None, bytes(32)])

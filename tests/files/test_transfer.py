@@ -10,7 +10,7 @@ import pytest
 from fecstream import ArgumentError, SendFilesConfig, TransferError
 from fecstream.files.layout import Layout
 from fecstream.wire.header import Kind
-from tests.files.simulation import Station, batches, broadcast, lossy, receive
+from tests.files.simulation import Station, broadcast, lossy, receive, timed
 from tests.forging import fields
 from tests.trees import contents, make_tree, write
 
@@ -95,10 +95,9 @@ def test_the_opening_and_closing_packets_may_all_be_lost(tmp_path):
 
 @pytest.mark.parametrize("start", [0, 0.1, 0.2, 0.3])
 def test_a_tiny_transfer_outlasts_a_short_outage(tmp_path, start):
-    now, heard = 0, []
-    for packets, pause in batches(write(tmp_path / "file", 100)):
+    heard = []
+    for now, packets in timed(write(tmp_path / "file", 100)):
         heard += [] if start <= now < start + 0.2 else packets.to_list()
-        now += pause
     assert receive(heard, tmp_path / "out").complete
 
 
@@ -142,10 +141,10 @@ def test_what_cannot_be_sent_is_refused_before_any_packet(tmp_path):
 
 
 def test_a_file_that_changes_under_the_sender_fails_clearly(tmp_path):
-    path = write(tmp_path / "file", 2 * BLOCK)
+    path = write(tmp_path / "file", 4 * BLOCK)
     packets, before = broadcast(path, packet_size=128), path.stat()
     list(itertools.islice(packets, 100))
-    write(path, 2 * BLOCK, seed=1)
+    write(path, 4 * BLOCK, seed=1)
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
     with pytest.raises(TransferError, match="file changed while it was being sent"):
         list(packets)

@@ -1,23 +1,33 @@
 """Receiving files."""
 
+import asyncio
 import contextlib
 import functools
 import logging
 import os
 import threading
-from collections.abc import AsyncIterator
+from collections import deque
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
-from time import monotonic
 from typing import Any
 
+from fecstream.core import Lane
 from fecstream.errors import ArgumentError, ClosedError
 from fecstream.files.config import ReceiveFilesConfig
-from fecstream.files.receiving.core import Collector
-from fecstream.files.reports import OnProgress, Progress, ReceiveReport, TransferError
-from fecstream.files.threads import PROGRESS_INTERVAL, watch
-from fecstream.net import Inbox, UdpSocket
-from fecstream.net.overflows import count_overflows
-from fecstream.net.worker import Worker
+from fecstream.files.receiving.core import BroadcastReceiver, Ended
+from fecstream.files.receiving.storage.state import prepare
+from fecstream.files.receiving.storage.store import OutputFolder
+from fecstream.files.reports import (
+    PROGRESS_INTERVAL,
+    OnProgress,
+    Progress,
+    ReceiveReport,
+    TransferError,
+)
+from fecstream.net.driver import Driver, clock
+from fecstream.net.sockets import UdpSocket
+from fecstream.net.threads import Workers, run_on_own_loop
+from fecstream.net.waker import Waker
 from fecstream.startup import listening
 from fecstream.values import AddressLike, parse_address
 from fecstream.wire.counters import ADVICE, PacketStats, snapshot
@@ -25,32 +35,27 @@ from fecstream.wire.counters import ADVICE, PacketStats, snapshot
 log = logging.getLogger(__name__)
 
 _RING_SIZE = 64 * 2**20  # five seconds of a stalled disk at the default rate
-_BYTES_PER_TURN = 2**21
-_TICK, _IDLE_TICK = 0.02, 0.1
-_GATHERING = 0.005
 
 
 class FileReceiver:
     """Receives broadcasts into a folder. Made by `open_file_receiver`.
 
-    It works only while `receive` or `broadcasts` is awaited; in between, packets queue.
+    It stores packets all the time, on a loop of its own. But after a report, no file gets its name
+    until the caller asks for the next one, so nothing changes while the caller deals with it.
     """
 
-    def __init__(
-        self,
-        socket: UdpSocket,
-        inbox: Inbox,
-        collector: Collector,
-        worker: Worker,
-        timeout: float | None,
-    ) -> None:
+    def __init__(self, socket: UdpSocket, out: OutputFolder, config: ReceiveFilesConfig) -> None:
         self.address = socket.address
         """As bound."""
-        self._socket, self._inbox, self._collector = socket, inbox, collector
-        self._worker, self._timeout = worker, timeout
+        self._socket, self._out, self._timeout = socket, out, config.timeout
+        self._core = BroadcastReceiver(out, config, clock())
+        self._ended: deque[Ended] = deque()
         self._progress: Progress | None = None
         self._stats = PacketStats()
-        self._is_closed = False
+        self._loop, self._waker = asyncio.get_running_loop(), Waker()
+        self._resume_naming: Callable[[], object] | None = None
+        self._task = asyncio.create_task(run_on_own_loop(self._serve(), "fecstream-receiver"))
+        self._task.add_done_callback(lambda _: self._waker.wake())
 
     @property
     def stats(self) -> PacketStats:
@@ -63,59 +68,85 @@ class FileReceiver:
         One that fails while another is under way, as when a sender restarts, is only logged.
         """
         failures = []
-        while not (report := await self._next(progress, self._timeout)).complete:
-            failures.append(report)
-            if not self._collector.broadcasts and not self._collector.reports:
-                report = max(failures, key=lambda failure: failure.bytes + len(failure.missing))
+        while not (ended := await self._next(progress, self._timeout)).report.complete:
+            failures.append(ended.report)
+            report = max(failures, key=lambda failure: failure.bytes + len(failure.missing))
+            if ended.is_last and not self._ended:
                 raise TransferError(str(report.problem), report)
-            log.warning("%s", report.problem)
-        return report
+            failures = [report]
+            log.warning("%s", ended.report.problem)
+        return ended.report
 
     async def broadcasts(self, progress: OnProgress | None = None) -> AsyncIterator[ReceiveReport]:
         """The report of each broadcast as it ends, complete or not, for ever."""
         while True:
-            yield await self._next(progress, timeout=None)
+            yield (await self._next(progress, timeout=None)).report
 
-    async def _next(self, progress: OnProgress | None, timeout: float | None) -> ReceiveReport:
-        stop = threading.Event()
-        self._progress = None
-        while not self._collector.reports:
-            if self._is_closed:
-                raise ClosedError("the receiver is closed")
-            work = functools.partial(self._run, stop, timeout)
-            await watch(self._worker, work, stop, lambda: self._progress, progress)
-        report = self._collector.reports.popleft()
+    async def _next(self, progress: OnProgress | None, timeout: float | None) -> Ended:
+        began = clock()
+        if not self._ended and self._resume_naming:
+            with contextlib.suppress(RuntimeError):  # its loop has closed
+                self._resume_naming()
+        while not self._ended:
+            self._raise_if_stopped()
+            silence = clock() - max(began, self._core.last_heard)
+            if timeout and silence >= timeout and self._core.is_idle:
+                return Ended(self._nothing_came(timeout), is_last=True)
+            await asyncio.wait([self._waker.wait()], timeout=PROGRESS_INTERVAL)
+            if progress and (now := self._progress) and not self._ended:
+                progress(now)
+        report = (ended := self._ended.popleft()).report
         if progress and report.complete:
             progress(Progress(report.bytes, report.bytes, report.seconds, report.link_loss))
-        return report
+        return ended
 
-    def _run(self, stop: threading.Event, timeout: float | None) -> None:
-        """On the worker: receive until there is a report."""
-        collector, inbox = self._collector, self._inbox
-        began = next_tick = next_progress = monotonic()
-        while not (collector.reports or stop.is_set() or self._is_closed):
-            if not inbox.backlog and inbox.wait(_IDLE_TICK if collector.is_idle else _TICK):
-                stop.wait(_GATHERING)  # larger batches cost less, and a file is in no hurry
-            for _, packets in inbox.take(_BYTES_PER_TURN):
-                collector.receive(packets, monotonic())
-            if (now := monotonic()) < next_tick:
-                continue
-            next_tick = now + _TICK
-            count_overflows(collector.stats, self._socket, inbox)
-            collector.tick(now, is_drained=not inbox.backlog)
-            if now >= next_progress or collector.reports:
-                next_progress = now + PROGRESS_INTERVAL
-                self._progress, self._stats = collector.progress(now), snapshot(collector.stats)
-            is_waiting = collector.is_idle and not collector.reports
-            if timeout and is_waiting and now - max(began, collector.last_heard) >= timeout:
-                collector.reports.append(self._nothing_came(timeout))
+    def _raise_if_stopped(self) -> None:
+        if self._task.cancelled() or self._task.cancelling():
+            raise ClosedError("the receiver is closed")
+        if self._task.done():
+            self._task.result()
 
     def _nothing_came(self, timeout: float) -> ReceiveReport:
-        stats = snapshot(self._collector.stats)
+        stats = self.stats
         problem = f"no broadcast arrived on {self.address} within {timeout:g} s"
         if hints := [ADVICE[reason] for reason, _ in stats.drops.most_common() if reason in ADVICE]:
             problem += f"; {hints[0]}"
         return ReceiveReport([], [], problem, timeout, 0.0, stats)
+
+    async def _serve(self) -> None:
+        """On the receiver's own loop, like all that follows."""
+        core, loop = self._core, asyncio.get_running_loop()
+
+        def resume_naming() -> None:
+            core.allow_naming(not self._ended)
+            driver.advance()
+
+        async with Workers() as workers:
+            with Driver(
+                core, self._socket, workers, ring_size=_RING_SIZE, on_events=self._publish
+            ) as driver:
+                self._resume_naming = functools.partial(loop.call_soon_threadsafe, resume_naming)
+                self._loop.call_soon_threadsafe(self._waker.wake)
+                try:
+                    while not driver.failure:
+                        await asyncio.sleep(PROGRESS_INTERVAL)
+                        driver.count_overflows()
+                        self._progress, self._stats = core.progress(clock()), snapshot(core.stats)
+                finally:
+                    self._resume_naming = None
+                    self._out.stop.set()
+                    core.close()
+                    await driver.until(lambda: core.is_idle)
+
+    def _publish(self, events: list[Ended]) -> None:
+        self._core.allow_naming(False)
+        self._progress, self._stats = None, snapshot(self._core.stats)
+        self._ended += events
+        self._loop.call_soon_threadsafe(self._waker.wake)
+
+    async def _close(self) -> None:
+        self._task.cancel()
+        await asyncio.wait([self._task])
 
 
 @contextlib.asynccontextmanager
@@ -130,16 +161,18 @@ async def open_file_receiver(
     config = ReceiveFilesConfig.merge(config, options)
     if not isinstance(out, str | os.PathLike) or not os.fspath(out):
         raise ArgumentError(f"{out!r} is not the path of a folder")
-    async with listening(parse_address(address), config) as (socket, worker):
-        with Inbox(socket, _RING_SIZE) as inbox:
-            collector = await worker.run(lambda: Collector(Path(out), config, monotonic()))
-            receiver = FileReceiver(socket, inbox, collector, worker, config.timeout)
-            try:
-                log.info("listening on %s", socket.address)
-                yield receiver
-            finally:
-                receiver._is_closed = True
-                await worker.run(collector.close)
+    folder = OutputFolder(Path(out), config.overwrite, threading.Event())
+    async with listening(parse_address(address), config) as (socket, _):
+        async with Workers() as workers:
+            await workers.run(Lane.SYNCING, lambda: prepare(folder.path))
+        receiver = FileReceiver(socket, folder, config)
+        try:
+            await receiver._waker.wait()  # until it reads the socket
+            receiver._raise_if_stopped()
+            log.info("listening on %s", socket.address)
+            yield receiver
+        finally:
+            await receiver._close()
 
 
 async def receive_files(

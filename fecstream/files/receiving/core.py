@@ -1,46 +1,68 @@
-"""The receiving side of broadcasts: packets and the time in, files and reports out. No sockets."""
+"""The core that receives broadcasts: packets and the time in, disk jobs and reports out."""
 
-from collections import deque
-from pathlib import Path
+import math
+from collections import OrderedDict
+from typing import NamedTuple
 
+from fecstream.core import Core, Lane
 from fecstream.files.config import DEFAULT_SILENCE, ReceiveFilesConfig
-from fecstream.files.receiving.incoming import IncomingBroadcast, Shared
-from fecstream.files.receiving.storage.disk import Disk
-from fecstream.files.receiving.storage.spool import Budget
-from fecstream.files.receiving.storage.state import State, prepare, remove_abandoned
+from fecstream.files.manifest import MAX_WEIGHT
+from fecstream.files.receiving.incoming import IncomingBroadcast
+from fecstream.files.receiving.jobs import Shared
+from fecstream.files.receiving.storage.store import OutputFolder
 from fecstream.files.reports import Progress, ReceiveReport
 from fecstream.packets import Packets
-from fecstream.wire.counters import Drop, PacketStats, drop
+from fecstream.values import Address
+from fecstream.wire.admission import MAX_SESSIONS, Checkpoint, SessionTable
+from fecstream.wire.counters import Drop, drop
 from fecstream.wire.header import FILE_KINDS, Kind, Run
 from fecstream.wire.parser import PacketParser
-from fecstream.wire.sessions import MAX_SESSIONS, Checkpoint, History, RateLimiter, SessionTable
 
 MAX_BROADCASTS = 64
 """With a manifest. Others only collect symbols."""
 MEMORY_LIMIT = 48 * 2**20
-"""For symbols that wait. Past it they go to disk."""
+"""For symbols that wait, and as much again for manifests. Past two thirds, symbols go to disk."""
 UNCLAIMED_SPOOL_LIMIT = 2**30
 """For all symbols whose manifest has not arrived."""
-_NEWCOMERS_TICK = 0.25
-_REST = 30.0  # after a disk error, before a carousel is tried again
+_TICK, _NEWCOMERS_TICK = 0.02, 0.25
+_MAKES_WAY_AFTER = 1.0  # of silence; it can resume from disk
+_FIRST_REST, _LONGEST_REST = 30.0, 600.0
 
 
-class Collector:
-    """Follows many broadcasts at once, and puts a report in `reports` as each one ends."""
+class Ended(NamedTuple):
+    report: ReceiveReport
+    is_last: bool
+    """Is no other broadcast left that a caller could wait for instead?"""
 
-    def __init__(self, out: Path, config: ReceiveFilesConfig, now: float) -> None:
-        prepare(out)
-        self.stats = PacketStats()
-        self.reports: deque[ReceiveReport] = deque()
-        self.last_heard = now
-        self._timeout = config.timeout or DEFAULT_SILENCE
+
+class _Failure(NamedTuple):
+    """A broadcast that failed, but may go round again."""
+
+    symptoms: object
+    rest: float
+    retry_at: float
+
+
+class BroadcastReceiver(Core[Ended]):
+    """Follows many broadcasts at once, and reports each as it ends."""
+
+    batch_packets = 4096
+    batch_delay = 0.002  # larger batches cost less, and a file is in no hurry
+
+    def __init__(self, out: OutputFolder, config: ReceiveFilesConfig, now: float) -> None:
+        super().__init__()
+        self._shared = Shared(self.jobs, config.spool_limit)
+        self.stats = self._shared.stats
+        self.last_heard = self._next_tick = self._newcomers_due = now
+        self._out, self._timeout = out, config.timeout or DEFAULT_SILENCE
         self._parser = PacketParser(FILE_KINDS, config.key, self.stats)
-        self._shared = Shared(Disk(out, config.overwrite), Budget(config.spool_limit), self.stats)
-        self._sessions: SessionTable[IncomingBroadcast] = SessionTable()
-        self._history, self._turnstile = History(), RateLimiter()
+        self._sessions: SessionTable[IncomingBroadcast] = SessionTable(self.stats)
+        self._watched: dict[int, IncomingBroadcast] = {}  # newcomers with work under way
+        self._leaving: dict[IncomingBroadcast, bool] = {}  # and whether each is resumable
+        self._closing: dict[IncomingBroadcast, Ended | None] = {}
+        self._failures: OrderedDict[int, _Failure] = OrderedDict()
         self._next_check = 0
-        self._newcomers_due = now
-        self._resting: dict[int, float] = {}  # sessions that the disk failed, and until when
+        self._is_closed = False
 
     @property
     def broadcasts(self) -> list[IncomingBroadcast]:
@@ -49,7 +71,23 @@ class Collector:
 
     @property
     def is_idle(self) -> bool:
-        return not len(self._sessions)
+        return not (len(self._sessions) or self._leaving or self._closing)
+
+    @property
+    def is_full(self) -> bool:
+        running = self._shared.running
+        will_free_some = running[Lane.SPOOLING] or running[Lane.CODING] or running[Lane.WRITING]
+        return self._is_closed or (self._shared.memory > MEMORY_LIMIT and bool(will_free_some))
+
+    @property
+    def deadline(self) -> float:
+        if self._shared.has_news:
+            return -math.inf
+        return math.inf if self.is_idle else self._next_tick
+
+    def allow_naming(self, is_allowed: bool) -> None:
+        """While it is not allowed, files are stored and decoded, but none appears."""
+        self._shared.may_name_files, self._shared.has_news = is_allowed, True
 
     def progress(self, now: float) -> Progress | None:
         """Of the broadcast that was heard from last; failing that, of the busiest newcomer."""
@@ -58,128 +96,140 @@ class Collector:
         busiest = max(self._sessions.all(), key=lambda each: each.packets, default=None)
         return busiest.progress(now) if busiest else None
 
-    def receive(self, packets: Packets, now: float) -> None:
+    def note_overflows(self, in_kernel: int, in_reader: int) -> None:
+        drop(self.stats, Drop.KERNEL, in_kernel - self.stats.drops[Drop.KERNEL])
+        drop(self.stats, Drop.RECEIVER_BEHIND, in_reader - self.stats.drops[Drop.RECEIVER_BEHIND])
+
+    def receive(self, packets: Packets, origin: Address, now: float) -> None:
         for run in self._parser.parse(packets):
-            broadcast = self._sessions.get(run.header.session)
-            if broadcast and broadcast.is_speculative(run) and not self._admits(run, now):
+            session, block = run.header.session, run.header.block
+            broadcast = self._sessions.get(session)
+            if broadcast and broadcast.is_speculative(run):
+                if not self._sessions.allows_state_for(run, now, (session, block)):
+                    continue
+            elif not (broadcast := broadcast or self._open(run, now)):
                 continue
-            if broadcast := broadcast or self._open(run, now):
-                self.last_heard = now
-                self._add(broadcast, run, now)
+            self.last_heard = now
+            broadcast.add(run, now)
+            if run.header.kind is Kind.MANIFEST and not broadcast.weight:
+                self._watched[session] = broadcast
         intake = self.stats.bytes + 1024 * self.stats.packets  # no less than memory has grown
         if intake > self._next_check:
-            self._next_check = intake + MEMORY_LIMIT // 8
-            self._enforce_limits(now)
+            self._next_check = intake + MEMORY_LIMIT // 12
+            self._enforce_limits()
 
-    def tick(self, now: float, is_drained: bool = True) -> None:
-        """Silence counts only while no packet is waiting to be received."""
-        due = self.broadcasts
+    def tick(self, now: float, is_drained: bool) -> None:
+        self._shared.has_news, self._next_tick = False, now + _TICK
+        due = [*self.broadcasts, *self._watched.values()]
         if now >= self._newcomers_due:  # there may be a thousand, and none is in a hurry
             self._newcomers_due, due = now + _NEWCOMERS_TICK, self._sessions.all()
-        for broadcast in due:
-            try:
-                if broadcast.is_over(now if is_drained else broadcast.last_heard, self._timeout):
-                    self._finish(broadcast, now)
-            except OSError as error:
-                self._finish(broadcast, now, error)
+            self._watched.clear()
+        if self._shared.memory > MEMORY_LIMIT:
+            self._enforce_limits()
+        for broadcast in sorted(due, key=lambda each: -each.last_heard):
+            if not self._sessions.holds(broadcast.session, broadcast):
+                continue
+            if broadcast.manifest.weight_wanted and self._make_room_for(broadcast, now):
+                broadcast.take_manifest()
+                self._sessions.establish(broadcast.session)
+                self._watched.pop(broadcast.session, None)
+            broadcast.advance(now)
+            if broadcast.is_over(now if is_drained else broadcast.last_heard, self._timeout):
+                self._finish(broadcast, now)
+            elif broadcast.jobs.running and not broadcast.weight:
+                self._watched[broadcast.session] = broadcast
+        self._see_off()
 
     def close(self) -> None:
-        """Stop, leaving on disk what a later receiver can resume from."""
-        self._shared.disk.close()
+        """Leave on disk what a later receiver can resume from. It is done once it `is_idle`."""
+        self._is_closed = True
         for broadcast in self._sessions.all():
             self._remove(broadcast, resumable=True)
 
-    def _admits(self, run: Run, now: float) -> bool:
-        is_admitted = self._turnstile.admits((run.header.session, run.header.block), now)
-        drop(self.stats, Drop.SESSION_LIMIT, 0 if is_admitted else len(run.ids))
-        return is_admitted
-
     def _open(self, run: Run, now: float) -> IncomingBroadcast | None:
-        session, out = run.header.session, self._shared.disk.out
-        if self._history.recall(session, run.started).ended:
+        session = run.header.session
+        if self._sessions.closed.recall(session, run.started).ended:
             self.stats.packets_unneeded += len(run.ids)
             return None
-        if not self._admits(run, now):
-            return None
-        if run.header.kind is Kind.BROADCAST_END:
-            is_worth_opening = State(out, session).exists()  # to free what it left on disk
-        else:
-            is_worth_opening = now >= self._resting.get(session, 0)
-        if not is_worth_opening:
+        is_resting = session in self._failures and now < self._failures[session].retry_at
+        is_ending = run.header.kind is Kind.BROADCAST_END  # which frees what it left on disk
+        is_leaving = any(each.session == session for each in (*self._leaving, *self._closing))
+        if is_leaving or (is_resting and not is_ending):
             drop(self.stats, Drop.ENDED_SESSION, len(run.ids))
             return None
-        if len(self._sessions) >= MAX_SESSIONS and (stalest := self._sessions.stalest_newcomer()):
-            drop(self.stats, Drop.SESSION_LIMIT, stalest.packets)
-            self._remove(stalest, resumable=False)
-        broadcast = IncomingBroadcast(run, self._shared, now)
-        self._sessions.add(broadcast.session, broadcast)
+        if not self._sessions.admit(run, now, lambda stale: self._remove(stale, resumable=False)):
+            return None
+        broadcast = IncomingBroadcast(run, self._out, self._shared, now)
+        self._sessions.add(session, broadcast)
         return broadcast
 
-    def _add(self, broadcast: IncomingBroadcast, run: Run, now: float) -> None:
-        is_new = broadcast.delivery is None
-        if is_new and run.header.kind is Kind.MANIFEST and not self._has_room(now):
-            drop(self.stats, Drop.SESSION_LIMIT, len(run.ids))
-            return
-        try:
-            broadcast.add(run, now)
-        except OSError as error:
-            self._finish(broadcast, now, error)
-        else:
-            if is_new and broadcast.delivery:
-                self._sessions.establish(broadcast.session)
+    def _make_room_for(self, newcomer: IncomingBroadcast, now: float) -> bool:
+        """Broadcasts that fell silent before it was heard make way for its manifest."""
+        while True:
+            others = [each for each in self.broadcasts if each is not newcomer]
+            weight = newcomer.manifest.weight_wanted + sum(each.weight for each in others)
+            if len(others) < MAX_BROADCASTS and weight <= MAX_WEIGHT:
+                return True
+            stalest = min(others, key=lambda each: each.last_heard)
+            is_gone = stalest.last_heard < min(newcomer.last_heard, now - _MAKES_WAY_AFTER)
+            if not is_gone or not stalest.is_over(now, timeout=0):
+                return False
+            self._finish(stalest, now)
 
-    def _has_room(self, now: float) -> bool:
-        """A broadcast that has been silent for a while makes way; it can resume from disk."""
-        if len(self.broadcasts) < MAX_BROADCASTS:
-            return True
-        stalest = min(self.broadcasts, key=lambda each: each.last_heard)
-        if now - stalest.last_heard < 1 or (stalest.delivery and stalest.delivery.is_busy):
-            return False
-        self._finish(stalest, now)
-        return True
-
-    def _enforce_limits(self, now: float) -> None:
-        """Newcomers give way before broadcasts under way do."""
+    def _enforce_limits(self) -> None:
+        """Newcomers give way before broadcasts under way do, and data before manifests."""
         newcomers = self._sessions.newcomers()
-        unclaimed = sum(each.spool.size for each in newcomers)
-        while unclaimed > UNCLAIMED_SPOOL_LIMIT:
-            largest = max(newcomers, key=lambda each: each.spool.size)
-            unclaimed -= largest.spool.size
-            newcomers.remove(largest)
-            drop(self.stats, Drop.SPOOL_LIMIT, largest.packets)
-            self._remove(largest, resumable=False)
+        unclaimed = sum(each.buffer.spooled_bytes for each in newcomers)
+        if unclaimed > UNCLAIMED_SPOOL_LIMIT:
+            for largest in sorted(newcomers, key=lambda each: -each.buffer.spooled_bytes):
+                if unclaimed > UNCLAIMED_SPOOL_LIMIT:
+                    unclaimed -= largest.buffer.spooled_bytes
+                    largest.buffer.discard_all(Drop.SPOOL_LIMIT)
         everyone = newcomers + self.broadcasts
-        excess = sum(each.memory for each in everyone) - MEMORY_LIMIT
-        for shed in IncomingBroadcast.park, IncomingBroadcast.forget_partial_manifest:
-            for broadcast in everyone:
-                if excess <= 0:
-                    return
-                excess -= broadcast.memory
-                try:
-                    shed(broadcast)
-                except OSError as error:
-                    self._finish(broadcast, now, error)
-                excess += broadcast.memory
+        for broadcast in everyone if self._shared.memory > MEMORY_LIMIT * 2 // 3 else ():
+            broadcast.spool_all()
+        excess = sum(each.manifest.memory for each in everyone) - MEMORY_LIMIT
+        for broadcast in everyone:
+            if excess > 0:
+                excess -= broadcast.manifest.memory
+                broadcast.manifest.forget()
 
-    def _finish(
-        self, broadcast: IncomingBroadcast, now: float, error: OSError | None = None
-    ) -> None:
-        if self._sessions.get(broadcast.session) is not broadcast:
-            return
-        report, delivery = broadcast.report(now, error), broadcast.delivery
-        # A newcomer's failure is news only if nothing else is going on.
-        if delivery or error or len(self._sessions) == 1:
-            self.reports.append(report)
-        if error:
-            self._resting = {each: until for each, until in self._resting.items() if until > now}
-            self._resting[broadcast.session] = now + _REST
-        if report.complete or broadcast.has_ended or broadcast.refusal:
-            self._history.record(broadcast.session, broadcast.started, Checkpoint(ended=True))
+    def _finish(self, broadcast: IncomingBroadcast, now: float) -> None:
+        report, delivery = broadcast.report(now), broadcast.delivery
+        if broadcast.manifest.weight_wanted:
+            drop(self.stats, Drop.SESSION_LIMIT, broadcast.packets)
+        was_refused_by_disk = bool(broadcast.jobs.error or (delivery and delivery.unplaced))
+        if report.complete or broadcast.has_ended or broadcast.manifest.refusal:
+            self._sessions.closed.record(broadcast.session, broadcast.started, Checkpoint(True))
         may_continue = not report.complete and not broadcast.has_ended
         self._remove(broadcast, resumable=may_continue or bool(delivery and delivery.unplaced))
-        if delivery:
-            remove_abandoned(self._shared.disk.out)
+        is_news = report.complete or self._note_failure(broadcast, report, was_refused_by_disk, now)
+        if is_news and not broadcast.is_only_an_ending:
+            has_rivals = self.broadcasts if delivery or was_refused_by_disk else len(self._sessions)
+            self._closing[broadcast] = Ended(report, is_last=not has_rivals)
+
+    def _note_failure(
+        self, broadcast: IncomingBroadcast, report: ReceiveReport, must_rest: bool, now: float
+    ) -> bool:
+        """Put off the next try, where the disk is at fault. False if it failed just so before."""
+        earlier = self._failures.pop(broadcast.session, _Failure(None, _FIRST_REST / 2, now))
+        symptoms = len(report.missing), must_rest
+        rest = min(2 * earlier.rest, _LONGEST_REST) if report.files else _FIRST_REST
+        self._failures[broadcast.session] = _Failure(symptoms, rest, now + rest * must_rest)
+        if len(self._failures) > MAX_SESSIONS:
+            self._failures.popitem(last=False)
+        return symptoms != earlier.symptoms
 
     def _remove(self, broadcast: IncomingBroadcast, resumable: bool) -> None:
         self._sessions.remove(broadcast.session)
-        broadcast.close(resumable)
+        self._watched.pop(broadcast.session, None)
+        self._leaving[broadcast], self._shared.has_news = resumable, True
+
+    def _see_off(self) -> None:
+        """A broadcast closes once its jobs are done, and is reported once it has closed."""
+        for broadcast in [each for each in self._leaving if not each.jobs.running]:
+            broadcast.close(self._leaving.pop(broadcast))
+            self._closing.setdefault(broadcast, None)
+        for broadcast in [each for each in self._closing if not each.jobs.running]:
+            if ended := self._closing.pop(broadcast):
+                self._events.append(ended)

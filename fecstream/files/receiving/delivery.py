@@ -3,14 +3,14 @@
 import bisect
 import functools
 import logging
-from collections import deque
-from collections.abc import Iterable
-from concurrent.futures import Future, wait
+from collections.abc import Callable, Iterable
 
+from fecstream.core import Lane
 from fecstream.files.manifest import Manifest
-from fecstream.files.receiving.storage.disk import Disk, Outcome
-from fecstream.files.receiving.storage.parts import Parts, Slice
-from fecstream.files.receiving.storage.state import State
+from fecstream.files.ranges import Ranges
+from fecstream.files.receiving.jobs import Jobs
+from fecstream.files.receiving.storage.parts import Slice
+from fecstream.files.receiving.storage.store import BroadcastStore, Outcome
 from fecstream.files.reports import MissingFile, ReceivedFile
 from fecstream.packets import Bytes
 
@@ -20,43 +20,40 @@ _FINISHED_AT_ONCE = 2048
 
 
 class Delivery:
-    """Used from one thread. `poll` raises the `OSError` of any disk work that has failed."""
-
-    def __init__(self, manifest: Manifest, state: State, disk: Disk) -> None:
-        self.decoded = state.load_written()
+    def __init__(self, manifest: Manifest, written: Ranges, store: BroadcastStore, jobs: Jobs):
+        self.written = written
+        """The bytes that are in the part files."""
         self.received: list[ReceivedFile] = []
         self.unplaced: list[MissingFile] = []
         """Whole, but the output folder would not take them."""
-        self._disk, self._parts = disk, Parts(state)
+        self._store, self._jobs = store, jobs
+        self._whole: list[int] = []  # files to verify and name
         self._mismatched: set[int] = set()
-        self._writes: deque[Future[None]] = deque()
-        self._finishing: deque[Future[dict[int, Outcome]]] = deque()
-        self._folders: Future[list[MissingFile]] | None = None
+        self._is_finishing = self._has_made_folders = False
         self.follow(manifest)
 
     def follow(self, manifest: Manifest) -> None:
         """Work to `manifest`. A pipe's closing manifest replaces its opening one."""
         self.manifest = manifest
         self._owed = {i for i, entry in enumerate(manifest.entries) if entry.kind != "folder"}
-        self._finish_those_whole(sorted(self._owed))
-
-    @property
-    def is_busy(self) -> bool:
-        making_folders = self._folders is not None and not self._folders.done()
-        return bool(self._writes or self._finishing) or making_folders
+        self._queue_those_whole(sorted(self._owed))
 
     @property
     def is_owed_bytes(self) -> bool:
         return bool(self._owed)
 
     @property
+    def has_files_to_name(self) -> bool:
+        return bool(self._whole) or self._is_finishing
+
+    @property
     def has_mismatches(self) -> bool:
         return not self._mismatched.isdisjoint(self._owed)
 
     def has(self, start: int, end: int) -> bool:
-        return self.decoded.covers(start, min(end, self.manifest.size))
+        return self.written.covers(start, min(end, self.manifest.size))
 
-    def add(self, start: int, source: Bytes) -> None:
+    def write(self, start: int, source: Bytes, on_written: Callable[[], None]) -> None:
         """Take the decoded block that begins at byte `start`."""
         offsets, end = self.manifest.offsets, min(start + source.size, self.manifest.size)
         touched = range(bisect.bisect_right(offsets, start) - 1, bisect.bisect_left(offsets, end))
@@ -64,30 +61,28 @@ class Delivery:
         for entry in filter(self._owed.__contains__, touched):
             first, last = max(start, offsets[entry]), min(end, offsets[entry + 1])
             slices.append(Slice(entry, first - offsets[entry], first - start, last - start))
-        write = functools.partial(self._parts.write, source, (start, end), slices)
-        self._writes.append(self._disk.write(write))
-        self.decoded.add(start, end)
-        self._finish_those_whole(piece.entry for piece in slices)
 
-    def poll(self) -> None:
-        while self._writes and self._writes[0].done():
-            self._writes.popleft().result()
-        while self._finishing and self._finishing[0].done():
-            for index, outcome in self._finishing.popleft().result().items():
-                self._record(index, outcome)
+        def written(_: None) -> None:
+            self.written.add(start, end)
+            self._queue_those_whole(piece.entry for piece in slices)
+            on_written()
 
-    def wind_up(self) -> bool:
-        """Make the folders, once all else is done. True when that is done too."""
-        if self._folders is None and not self.is_busy:
-            self._folders = self._disk.make_folders(self.manifest)
-        return not self.is_busy
+        write = functools.partial(self._store.parts.write, source, (start, end), slices)
+        self._jobs.submit(Lane.WRITING, write, written)
 
-    def abandon(self) -> None:
-        """After an error: wait for the disk, and note the files that it still finished."""
-        wait(self._writes)
-        self._writes.clear()
-        self._finishing = deque(each for each in self._finishing if not each.exception())
-        self.poll()
+    def name_files(self) -> None:
+        """Start on the next batch of whole files. Writing never waits for this slow step."""
+        if self._whole and not self._is_finishing:
+            batch, self._whole = self._whole[:_FINISHED_AT_ONCE], self._whole[_FINISHED_AT_ONCE:]
+            self._is_finishing = True
+            finish = functools.partial(self._store.finish, self.manifest, batch)
+            self._jobs.submit(Lane.SYNCING, finish, self._record)
+
+    def make_folders(self) -> None:
+        if not self._has_made_folders:
+            self._has_made_folders = True
+            make = functools.partial(self._store.make_folders, self.manifest)
+            self._jobs.submit(Lane.SYNCING, make, self.unplaced.extend)
 
     def missing(self) -> list[MissingFile]:
         settled = {file.name for file in self.received} | {file.name for file in self.unplaced}
@@ -96,25 +91,25 @@ class Delivery:
             for index, entry in enumerate(self.manifest.entries)
             if entry.kind != "folder" and entry.name not in settled
         ]
-        return missing + self.unplaced + (self._folders.result() if self._folders else [])
+        return missing + self.unplaced
 
-    def _finish_those_whole(self, candidates: Iterable[int]) -> None:
-        offsets, writes = self.manifest.offsets, list(self._writes)
-        whole = [i for i in candidates if self.decoded.covers(offsets[i], offsets[i + 1])]
-        self._owed.difference_update(whole)
-        for first in range(0, len(whole), _FINISHED_AT_ONCE):
-            batch = whole[first : first + _FINISHED_AT_ONCE]
-            self._finishing.append(self._disk.finish(writes, self._parts, self.manifest, batch))
+    def _queue_those_whole(self, candidates: Iterable[int]) -> None:
+        offsets, owed = self.manifest.offsets, self._owed
+        whole = [i for i in candidates if i in owed and self.written.covers(*offsets[i : i + 2])]
+        owed.difference_update(whole)
+        self._whole += whole
 
-    def _record(self, index: int, outcome: Outcome) -> None:
-        if isinstance(outcome, ReceivedFile):
-            self.received.append(outcome)
-        elif isinstance(outcome, MissingFile):
-            self.unplaced.append(outcome)
-        else:
-            if not self._mismatched:
-                name = self.manifest.entries[index].name
-                log.warning("%r does not match its hash: waiting for it to come again", name)
-            self._mismatched.add(index)
-            self._owed.add(index)
-            self.decoded.remove(*self.manifest.offsets[index : index + 2])
+    def _record(self, outcomes: dict[int, Outcome]) -> None:
+        self._is_finishing = False
+        for index, outcome in outcomes.items():
+            if isinstance(outcome, ReceivedFile):
+                self.received.append(outcome)
+            elif isinstance(outcome, MissingFile):
+                self.unplaced.append(outcome)
+            else:
+                if not self._mismatched:
+                    name = self.manifest.entries[index].name
+                    log.warning("%r does not match its hash: waiting for it to come again", name)
+                self._mismatched.add(index)
+                self._owed.add(index)
+                self.written.remove(*self.manifest.offsets[index : index + 2])

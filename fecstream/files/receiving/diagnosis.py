@@ -2,7 +2,7 @@
 
 import math
 
-from fecstream.wire.block import BlockShape
+from fecstream.wire.decoding import BlockShape
 from fecstream.wire.header import Run
 from fecstream.wire.protection import MAX_LOSS
 

@@ -1,118 +1,129 @@
 """One broadcast at a receiver."""
 
-import contextlib
-import logging
-import math
-from dataclasses import dataclass
+import functools
 
-from fecstream.errors import ArgumentError
-from fecstream.files.manifest import CLOSING, MAX_WEIGHT, Manifest
+from fecstream.core import Lane
+from fecstream.files.manifest import CLOSING, Manifest
+from fecstream.files.ranges import Ranges
+from fecstream.files.receiving.buffer import MAX_BLOCKS, BlockBuffer
 from fecstream.files.receiving.delivery import Delivery
 from fecstream.files.receiving.diagnosis import LossMeter, advise
-from fecstream.files.receiving.storage.disk import Disk
-from fecstream.files.receiving.storage.spool import MAX_PARKED_BLOCKS, Budget, Spool
-from fecstream.files.receiving.storage.state import State, make_room
+from fecstream.files.receiving.jobs import Jobs, Shared
+from fecstream.files.receiving.manifest import IncomingManifest
+from fecstream.files.receiving.storage.store import OutputFolder, Resumed
 from fecstream.files.reports import Progress, ReceiveReport
-from fecstream.wire.block import Block, BlockShape
-from fecstream.wire.counters import Drop, PacketStats, drop, snapshot
+from fecstream.packets import Bytes
+from fecstream.wire.counters import Drop, drop, snapshot
+from fecstream.wire.decoding import BlockShape
 from fecstream.wire.header import CUT_SHORT, Kind, Run
-
-log = logging.getLogger(__name__)
 
 _GRACE = 0.5  # after an ending, for packets that it has overtaken
 
 
-@dataclass(slots=True)
-class Shared:
-    """What all of a receiver's broadcasts use together."""
-
-    disk: Disk
-    budget: Budget
-    stats: PacketStats
-    manifest_room: int = MAX_WEIGHT
-
-
 class IncomingBroadcast:
-    """Until its manifest is here, it only collects symbols. Any method may raise `OSError`."""
+    """Until its manifest is here, it only collects symbols."""
 
-    def __init__(self, first: Run, shared: Shared, now: float) -> None:
+    def __init__(self, first: Run, out: OutputFolder, shared: Shared, now: float) -> None:
         self.session, self.started = first.header.session, first.started
-        self.delivery: Delivery | None = None
-        self.has_ended = False
-        """Has its sender said that there is no more?"""
-        self.refusal: str | None = None
-        """Why its manifest was refused. It is then ignored, and ends at the timeout."""
         self.packets = 0
         self.last_heard = self._first_heard = now
+        self.has_ended = False
+        """Has its sender said that there is no more?"""
+        self.is_only_an_ending = True
+        self.weight = 0
+        """What its manifest takes of the room for manifests."""
+        self.jobs = Jobs(shared)
+        self.manifest = IncomingManifest(self.jobs, shared)
+        self.delivery: Delivery | None = None
+        self._out, self._store = out.path, out.store_for(self.session)
+        self.buffer = BlockBuffer(self._store.spool, self.jobs, shared)
         self._shared, self._stats = shared, shared.stats
-        self._state = State(shared.disk.out, self.session)
-        self.spool = Spool(self._state, shared.budget, shared.stats)
-        self._manifest_blocks: dict[int, Block] = {}
         self._meter = LossMeter()
         self._was_cut_short = False
         self._earlier_overruns = self._overruns()
-
-    @property
-    def memory(self) -> int:
-        return self.spool.memory + sum(block.memory for block in self._manifest_blocks.values())
+        self._is_resuming = True
+        self.jobs.submit(Lane.SPOOLING, self._store.resume, self._resume)
 
     def is_speculative(self, run: Run) -> bool:
         """Would `run` open a block that no manifest vouches for yet?"""
         is_data = run.header.kind is Kind.FILE_DATA
-        return is_data and self.delivery is None and not self.spool.is_open(run.header.block)
+        return is_data and self.delivery is None and run.header.block not in self.buffer.blocks
 
     def add(self, run: Run, now: float) -> None:
-        if self.refusal:
+        if self.manifest.refusal:  # it is ignored, and ends at the timeout
             drop(self._stats, Drop.BAD_MANIFEST, len(run.ids))
             return
-        is_first, self.last_heard = not self.packets, now
+        self.last_heard = now
         self.packets += len(run.ids)
         if run.header.kind is Kind.BROADCAST_END:
             self.has_ended = True
             self._was_cut_short = run.bodies[:1].to_list()[0].startswith(CUT_SHORT)
-        if is_first and self._state.exists():
-            self._resume(now)
-        if run.header.kind is Kind.FILE_DATA:
-            self._add_data(run, now)
-        elif run.header.kind is Kind.MANIFEST:
+            return
+        self.is_only_an_ending = False
+        if run.header.kind is Kind.MANIFEST:
             self._add_manifest(run, now)
+        else:
+            self._meter.add(run)
+            if self._is_wanted(run.header.block, BlockShape.of(run), len(run.ids)):
+                self.buffer.add(run, now)
+
+    def advance(self, now: float) -> None:
+        """Ask for whatever work can be done now."""
+        if self._is_resuming or self.jobs.error:
+            return
+        if self.manifest.refusal:
+            self.buffer.discard_all(Drop.BAD_MANIFEST)
+        self.manifest.decode_next(now)
+        if self.delivery:
+            self.buffer.decode_next(now, self._write)
+            if self._shared.may_name_files:
+                self.delivery.name_files()
+        self.buffer.spool_old(now)
+
+    def spool_all(self) -> None:
+        if not self._is_resuming and not self.jobs.error:
+            self.buffer.spool_all(may_drop=True)
+
+    def take_manifest(self) -> None:
+        """There is room for the manifest that is waiting."""
+        self.weight += self.manifest.weight_wanted
+        self.manifest.parse(self._begin)
 
     def is_over(self, now: float, timeout: float) -> bool:
-        """Look after the disk, and say whether it is time to `close`."""
-        self.spool.tick(now)
-        is_silent = now - self.last_heard >= (min(_GRACE, timeout) if self.has_ended else timeout)
-        if self.delivery is None:
-            return is_silent
-        self.delivery.poll()
-        return (is_silent or not self.delivery.is_owed_bytes) and self.delivery.wind_up()
-
-    def park(self) -> None:
-        self.spool.park(math.inf)
-
-    def forget_partial_manifest(self) -> None:
-        for block in self._manifest_blocks.values():
-            drop(self._stats, Drop.MEMORY_LIMIT, block.count)
-        self._manifest_blocks.clear()
+        """Is there nothing more to wait for? Its folders are made on the way."""
+        delivery, manifest = self.delivery, self.manifest
+        if self.jobs.error:
+            return not self.jobs.running
+        is_brief = self.has_ended and not manifest.weight_wanted
+        is_silent = now - self.last_heard >= (min(_GRACE, timeout) if is_brief else timeout)
+        may_get_further = manifest.has_untried_symbols or (delivery and self.buffer.has_candidates)
+        is_whole = delivery and not delivery.is_owed_bytes
+        if self.jobs.running or not (is_whole or (is_silent and not may_get_further)):
+            return False
+        if delivery and (delivery.has_files_to_name or not self._shared.may_name_files):
+            return False
+        if delivery:
+            delivery.make_folders()
+        return not self.jobs.running
 
     def progress(self, now: float) -> Progress:
-        done = sum(min(n, shape.k) * shape.symbol_size for _, shape, n in self.spool.holdings())
-        total = None
+        done, total = self.buffer.held_bytes, None
         if self.delivery:
-            done += self.delivery.decoded.size
+            done += self.delivery.written.size
             total = None if self.delivery.manifest.is_open else self.delivery.manifest.size
         done = done if total is None else min(done, total)
         return Progress(done, total, now - self._first_heard, self._meter.loss)
 
-    def report(self, now: float, error: OSError | None = None) -> ReceiveReport:
-        if self.delivery and error:
-            self.delivery.abandon()
+    def report(self, now: float) -> ReceiveReport:
         files = sorted(self.delivery.received, key=lambda file: file.name) if self.delivery else []
         missing = self.delivery.missing() if self.delivery else []
         problem = None
-        if error:
-            problem = f"cannot write to {self._shared.disk.out}: {error.strerror}"
-        elif self.refusal:
-            problem = f"the list of files was refused: {self.refusal}"
+        if self.jobs.error:
+            problem = f"cannot write to {self._out}: {self.jobs.error.strerror}"
+        elif self.manifest.refusal:
+            problem = f"the list of files was refused: {self.manifest.refusal}"
+        elif self.manifest.weight_wanted:
+            problem = "other broadcasts left no room for its list of files"
         elif self.delivery is None:
             problem = f"the list of files never arrived whole; {self._advice()}"
         elif missing:
@@ -123,37 +134,35 @@ class IncomingBroadcast:
         )
 
     def close(self, resumable: bool) -> None:
+        """Call it with no job running. On a full disk, what is in memory is lost."""
         keep = resumable and self.delivery is not None
         if keep:
-            log.info("an unfinished broadcast is kept in %s, for resuming", self._state.folder)
-            with contextlib.suppress(OSError):  # on a full disk, what is in memory is lost
-                self.park()
-        self.spool.close()
-        self._state.release(keep)
-        if self.delivery:
-            self._shared.manifest_room += self.delivery.manifest.weight
+            self.buffer.spool_all(may_drop=False)
+        self.buffer.close()
+        self.jobs.submit(Lane.SPOOLING, functools.partial(self._store.close, keep))
 
-    def _resume(self, now: float) -> None:
-        """Go on from whatever an earlier receiver left of this broadcast."""
-        log.info("resuming from %s", self._state.claim())
-        self.spool.resume()
-        if data := self._state.load_manifest():
-            self._accept_manifest(data, now)
-            self.refusal = None  # a saved one that a crash has torn will come again
+    def _resume(self, resumed: Resumed | None) -> None:
+        self._is_resuming = False
+        if resumed:
+            self.is_only_an_ending = False
+            for position, (shape, count) in resumed.blocks.items():
+                self.buffer.restore(position, shape, count)
+            if resumed.manifest:
+                self.manifest.restore(resumed.manifest)
 
     def _cause(self) -> str:
         assert self.delivery is not None
         if not self.delivery.is_owed_bytes:
-            return f"{self._shared.disk.out} would not take them"
+            return f"{self._out} would not take them"
         if self.delivery.has_mismatches:
             return "a hash does not match: the file changed, or packets were forged (use a key)"
         return self._advice()
 
     def _advice(self) -> str:
-        unfinished = [(shape, count) for _, shape, count in self.spool.holdings()]
+        unfinished = [(block.shape, block.count) for block in self.buffer.blocks.values()]
         has_holes = not unfinished
         if self.delivery and not self.delivery.manifest.is_open:
-            heard = self.delivery.decoded.size + sum(s.k * s.symbol_size for s, _ in unfinished)
+            heard = self.delivery.written.size + sum(s.k * s.symbol_size for s, _ in unfinished)
             has_holes = heard < self.delivery.manifest.size
         was_all_sent = self.has_ended and not self._was_cut_short
         notes = [advise(self._meter, unfinished, has_holes, was_all_sent)]
@@ -166,13 +175,6 @@ class IncomingBroadcast:
     def _overruns(self) -> int:
         return self._stats.drops[Drop.KERNEL] + self._stats.drops[Drop.RECEIVER_BEHIND]
 
-    def _add_data(self, run: Run, now: float) -> None:
-        self._meter.add(run)
-        position = run.header.block
-        if self._is_wanted(position, BlockShape.of(run), len(run.ids)):
-            self.spool.add(run, now)
-            self._try_block(position, now)
-
     def _is_wanted(self, position: int, shape: BlockShape, packets: int) -> bool:
         """If not, the packets are counted under the reason."""
         if self.delivery is None:
@@ -183,19 +185,16 @@ class IncomingBroadcast:
             drop(self._stats, Drop.MALFORMED, packets)
         elif self.delivery.has(start, end):
             self._stats.packets_unneeded += packets
-        elif len(self.delivery.decoded) > MAX_PARKED_BLOCKS:
+        elif len(self.delivery.written) > MAX_BLOCKS:
             drop(self._stats, Drop.BLOCK_LIMIT, packets)
         else:
             return True
         return False
 
-    def _try_block(self, position: int, now: float) -> None:
-        if self.delivery and (block := self.spool.solvable(position, now)):
-            block.solve()
-            if block.source is not None:
-                block.count_as_finished()
-                self.delivery.add(position * block.source.shape[1], block.source)
-                self.spool.discard(position)
+    def _write(self, position: int, source: Bytes) -> None:
+        assert self.delivery is not None
+        discard = functools.partial(self.buffer.discard, position)
+        self.delivery.write(position * source.shape[1], source, on_written=discard)
 
     def _add_manifest(self, run: Run, now: float) -> None:
         number = run.header.block
@@ -204,37 +203,24 @@ class IncomingBroadcast:
         elif self.delivery and not (self.delivery.manifest.is_open and number == CLOSING):
             self._stats.packets_unneeded += len(run.ids)
         else:
-            block = self._manifest_blocks.setdefault(number, Block(self._stats))
-            if block.add(run) and block.is_worth_solving:
-                block.solve()
-            if block.source is not None:
-                self._manifest_blocks.clear()
-                self._accept_manifest(block.source.tobytes(), now)
+            self.manifest.add(run, now)
 
-    def _accept_manifest(self, data: bytes, now: float) -> None:
-        shared, earlier = self._shared, self.delivery.manifest if self.delivery else None
-        try:
-            manifest = Manifest.decode(data, shared.manifest_room)
-            if earlier and not manifest.closes(earlier):
-                raise ArgumentError("it contradicts the first")
-        except ArgumentError as error:
-            if not self._stats.drops[Drop.BAD_MANIFEST]:
-                log.warning("refusing a broadcast's list of files: %s", error)
-            drop(self._stats, Drop.BAD_MANIFEST)
-            self.refusal = str(error)
-            return
-        self._state.save_manifest(data)
+    def _begin(self, manifest: Manifest, data: bytes) -> None:
+        earlier = self.delivery.manifest if self.delivery else None
+        if earlier and earlier.entries == manifest.entries:  # it came beside its saved copy
+            self.manifest.accept(is_final=not manifest.is_open)
+        elif earlier and not manifest.closes(earlier):
+            self.manifest.refuse("it contradicts the first")
+        else:
+            begin = functools.partial(self._store.begin, manifest, data)
+            self.jobs.submit(Lane.SPOOLING, begin, functools.partial(self._follow, manifest))
+
+    def _follow(self, manifest: Manifest, written: Ranges) -> None:
+        self.manifest.accept(is_final=not manifest.is_open)
         if self.delivery:
-            shared.manifest_room += self.delivery.manifest.weight
             self.delivery.follow(manifest)
         else:
-            self.delivery = Delivery(manifest, self._state, shared.disk)
-            needed = manifest.size - self.delivery.decoded.size
-            if not manifest.is_open and not make_room(shared.disk.out, needed):
-                log.warning("%s has no room for a broadcast of %d bytes", shared.disk.out, needed)
-        shared.manifest_room -= manifest.weight
-        for position, shape, count in list(self.spool.holdings()):
-            if self._is_wanted(position, shape, count):
-                self._try_block(position, now)
-            else:
-                self.spool.discard(position)
+            self.delivery = Delivery(manifest, written, self._store, self.jobs)
+        for position, block in list(self.buffer.blocks.items()):
+            if not block.is_decoding and not self._is_wanted(position, block.shape, block.count):
+                self.buffer.discard(position)

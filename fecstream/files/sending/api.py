@@ -1,5 +1,6 @@
 """Sending files."""
 
+import asyncio
 import contextlib
 import logging
 import os
@@ -7,20 +8,24 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from fecstream.core import Lane
 from fecstream.errors import ArgumentError, FecError, NetworkError
 from fecstream.files.config import SendFilesConfig
 from fecstream.files.layout import Layout
-from fecstream.files.manifest import Entry, Manifest, check_name
-from fecstream.files.reports import OnProgress, Progress, SendReport
-from fecstream.files.sending.coding import Item, Readable, encode_pipe, encode_tree, read_some
-from fecstream.files.sending.schedule import Batch, Schedule
+from fecstream.files.manifest import OPENING, Entry, Manifest, check_name
+from fecstream.files.reports import PROGRESS_INTERVAL, OnProgress, Progress, SendReport
+from fecstream.files.sending.core import BroadcastSender
+from fecstream.files.sending.manifest import ManifestFountain
+from fecstream.files.sending.pipe import Readable, read_chunks
+from fecstream.files.sending.schedule import schedule_pipe, schedule_tree
 from fecstream.files.sending.tree import Tree, name_roots
-from fecstream.files.threads import read_ahead, watch
-from fecstream.net import Pacer, UdpSocket
+from fecstream.net.driver import Driver, clock
+from fecstream.net.sockets import UdpSocket
+from fecstream.net.threads import Workers, run_on_own_loop
 from fecstream.startup import sending
 from fecstream.values import AddressLike, format_rate, parse_address
 from fecstream.wire.packer import Packer
@@ -30,8 +35,7 @@ log = logging.getLogger(__name__)
 PathLike = str | os.PathLike[str]
 Roots = list[tuple[str, Path]]
 
-_BATCH_SECONDS = 0.05
-_LARGEST_BATCH_BYTES = 2**20  # packed, then sent while still in the cache
+_LONGEST_GOODBYE = 1.0
 
 
 async def send_files(
@@ -49,15 +53,18 @@ async def send_files(
     """
     config = SendFilesConfig.merge(config, options)
     content = _content(paths)
-    async with sending(parse_address(address), config) as (socket, worker):
-        transmission = _Transmission(socket, config)
-        return await watch(
-            worker,
-            lambda: transmission.run(content),
-            transmission.stop,
-            transmission.progress,
-            progress,
-        )
+    async with sending(parse_address(address), config) as (socket, _):
+        transfer = _Transfer(content, socket, config)
+        task = asyncio.create_task(run_on_own_loop(transfer.run(), "fecstream-sender"))
+        try:
+            while not task.done():
+                await asyncio.wait([task], timeout=PROGRESS_INTERVAL if progress else None)
+                if progress and (now := transfer.progress()):
+                    progress(now)
+        finally:
+            if task.cancel():
+                await asyncio.wait([task])
+        return task.result()
 
 
 def _content(paths: Any) -> Roots | Readable:
@@ -78,93 +85,87 @@ def _content(paths: Any) -> Roots | Readable:
     return name_roots(paths)
 
 
-class _Transmission:
-    """One broadcast, on the worker thread."""
+def open_broadcast(
+    content: Roots | Readable,
+    config: SendFilesConfig,
+    packer: Packer,
+    stop: threading.Event,
+    scratch: contextlib.ExitStack,
+) -> tuple[BroadcastSender, list[Path]]:
+    """List and hash the files, which blocks. Returns the core, and the paths that it skips."""
+    if not isinstance(content, list) and (config.loop or config.passes > 1):
+        # A pipe can be read only once.
+        folder = scratch.enter_context(tempfile.TemporaryDirectory(prefix="fecstream-"))
+        pipe, content = content, [(check_name(config.name), Path(folder, "input"))]
+        with content[0][1].open("wb") as file:
+            file.writelines(read_chunks(pipe, stop))
+    if isinstance(content, list):
+        tree = Tree(content, config, stop)
+        layout, manifest, skipped = tree.layout, tree.manifest, tree.skipped
+        items = schedule_tree(tree, packer.session, None if config.loop else config.passes)
+    else:
+        layout, name, skipped = Layout.of(None, config), check_name(config.name), []
+        manifest = Manifest([Entry(name, "pipe")], layout.symbol_size)
+        items = schedule_pipe(read_chunks(content, stop), name, layout, packer.session)
+    opening = ManifestFountain(manifest, OPENING, packer.session, layout)
+    return BroadcastSender(items, opening, packer, layout), skipped
 
-    def __init__(self, socket: UdpSocket, config: SendFilesConfig) -> None:
-        self.stop = threading.Event()
-        self._socket, self._config = socket, config
-        self._packer = Packer(config.key, time.time())
-        self._pacer = Pacer(config.rate)
-        self._schedule: Schedule | None = None
+
+class _Transfer:
+    """One broadcast, on a loop of its own."""
+
+    def __init__(self, content: Roots | Readable, socket: UdpSocket, config: SendFilesConfig):
+        self._content, self._socket, self._config = content, socket, config
+        self._stop = threading.Event()
+        self._core: BroadcastSender | None = None
         self._started = 0.0
-        self._packets = self._wire_bytes = 0
 
     def progress(self) -> Progress | None:
-        if (schedule := self._schedule) is None:
+        if (core := self._core) is None:
             return None
-        done, seconds = round(schedule.data_bytes), time.monotonic() - self._started
-        if schedule.manifest.is_open or self._config.loop:
+        done, seconds = round(core.data_bytes), clock() - self._started
+        if core.manifest.manifest.is_open or self._config.loop:
             return Progress(done, None, seconds)
-        total = schedule.manifest.size * self._config.passes
+        total = core.manifest.manifest.size * self._config.passes
         return Progress(min(done, total), total, seconds)
 
-    def run(self, content: Roots | Readable) -> SendReport:
-        config, session = self._config, self._packer.session
-        if isinstance(content, list):
-            tree = Tree(content, config, self.stop)
-            items = encode_tree(tree, session, None if config.loop else config.passes)
-            return self._broadcast(tree.manifest, tree.layout, items, tree.skipped)
-        name = check_name(config.name)
-        if config.loop or config.passes > 1:  # a pipe can be read only once
-            with tempfile.TemporaryDirectory(prefix="fecstream-") as folder:
-                return self.run([(name, self._save(content, Path(folder, "input")))])
-        layout = Layout.of(None, config)
-        manifest = Manifest([Entry(name, "pipe")], layout.symbol_size)
-        return self._broadcast(manifest, layout, encode_pipe(content, name, layout, session), [])
-
-    def _save(self, pipe: Readable, path: Path) -> Path:
-        with path.open("wb") as file:
-            for data in read_ahead(iter(lambda: read_some(pipe, 2**20), b""), 2, self.stop):
-                file.write(data or b"")
-        return path
-
-    def _broadcast(
-        self, manifest: Manifest, layout: Layout, items: Iterator[Item], skipped: list[Path]
-    ) -> SendReport:
+    async def run(self) -> SendReport:
         config = self._config
-        batch_bytes = min(_LARGEST_BATCH_BYTES, config.rate / 8 * _BATCH_SECONDS)
-        batch_size = max(1, int(batch_bytes / config.packet_size))
-        schedule = Schedule(self._packer, manifest, layout, batch_size)
-        hint = "" if "rate" in config.model_fields_set else ", the default rate"
-        log.info("sending to %s at %s%s", self._socket.peer, format_rate(config.rate), hint)
-        self._started, self._schedule = time.monotonic(), schedule
-        is_cut_short = True
+        async with contextlib.AsyncExitStack() as stack:
+            scratch = stack.enter_context(contextlib.ExitStack())
+            workers = await stack.enter_async_context(Workers())
+            stack.callback(self._stop.set)
+            arguments = self._content, config, Packer(config.key, time.time()), self._stop, scratch
+            core, skipped = await workers.run(Lane.CODING, lambda: open_broadcast(*arguments))
+            hint = "" if "rate" in config.model_fields_set else ", the default rate"
+            log.info("sending to %s at %s%s", self._socket.peer, format_rate(config.rate), hint)
+            self._started, self._core = clock(), core
+            with Driver(core, self._socket, workers, peer=self._socket.peer) as driver:
+                await self._see_through(core, driver)
+        return self._report(core, skipped)
+
+    async def _see_through(self, core: BroadcastSender, driver: Driver[None]) -> None:
         try:
-            with contextlib.closing(read_ahead(items, 2, self.stop)) as coded:
-                self._send(schedule.batches(coded), self.stop)
-            is_cut_short, seconds = self.stop.is_set(), time.monotonic() - self._started
-        finally:
-            self._send_ending(schedule.ending(is_cut_short))
-        if is_cut_short:
-            log.info("stopped in pass %d, after %d packets", schedule.passes, self._packets)
-        if self._socket.send_errors >= self._packets:
+            await driver.until(lambda: core.is_done)
+        except asyncio.CancelledError:
+            log.info("stopped in pass %d, after %d packets", core.passes, core.packets)
+            core.cut_short()
+            with contextlib.suppress(FecError, TimeoutError):
+                await asyncio.wait_for(driver.until(lambda: core.is_done), _LONGEST_GOODBYE)
+            raise
+
+    def _report(self, core: BroadcastSender, skipped: list[Path]) -> SendReport:
+        if core.error:
+            raise core.error
+        if self._socket.send_errors >= core.packets:
             raise NetworkError(f"the system refused every packet to {self._socket.peer}")
+        manifest = core.manifest.manifest
         return SendReport(
-            files=sum(entry.kind == "file" for entry in schedule.manifest.entries),
-            bytes=schedule.manifest.size,
+            files=sum(entry.kind == "file" for entry in manifest.entries),
+            bytes=manifest.size,
             skipped=skipped,
-            passes=schedule.passes,
-            packets=self._packets,
-            wire_bytes=self._wire_bytes,
-            seconds=seconds,
+            passes=core.passes,
+            packets=core.packets,
+            wire_bytes=core.wire_bytes,
+            seconds=(core.ending_began or clock()) - self._started,
         )
-
-    def _send_ending(self, batches: Iterable[Batch]) -> None:
-        """It goes out even after `stop`, but not for long."""
-        patience = threading.Event()
-        timer = threading.Timer(1.0, patience.set)
-        timer.start()
-        with contextlib.suppress(FecError):
-            self._send(batches, patience)
-        timer.cancel()
-        timer.join()
-
-    def _send(self, batches: Iterable[Batch], stop: threading.Event) -> None:
-        for packets, pause in batches:
-            resume = time.monotonic() + pause
-            self._socket.send_paced(packets, self._socket.peer, self._pacer, stop)
-            self._packets += len(packets)
-            self._wire_bytes += packets.size
-            if stop.wait(max(0, resume - time.monotonic())):
-                return

@@ -8,8 +8,8 @@ import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from fecstream.config import Sending
 from fecstream.errors import ArgumentError
+from fecstream.files.config import SendFilesConfig
 from fecstream.files.hashing import hash_file
 from fecstream.files.layout import Layout
 from fecstream.files.manifest import Entry, Manifest, check_name
@@ -22,7 +22,9 @@ log = logging.getLogger(__name__)
 class Tree:
     """Lists and hashes everything first, so that a problem shows before a packet is sent."""
 
-    def __init__(self, roots: Sequence[tuple[str, Path]], config: Sending, stop: threading.Event):
+    def __init__(
+        self, roots: Sequence[tuple[str, Path]], config: SendFilesConfig, stop: threading.Event
+    ):
         self.skipped: list[Path] = []
         self._paths: list[str] = []
         self._stamps: list[int] = []

@@ -12,7 +12,7 @@ from blake3 import blake3
 from fecstream.files.hashing import hash_file
 from fecstream.files.layout import ceil_div
 from fecstream.files.manifest import Entry
-from fecstream.files.receiving.storage.state import State
+from fecstream.files.receiving.storage.state import SavedState
 from fecstream.packets import Bytes
 
 _STEP = 2**18  # gathered, written and hashed while still in the cache
@@ -31,7 +31,7 @@ class Slice(NamedTuple):
 class Parts:
     """Bytes that come in order are hashed in passing; any others, when the file is whole."""
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: SavedState) -> None:
         self.state = state
         self._hashing: dict[int, tuple[int, blake3]] = {}  # how far, and the hash so far
         self._digests: dict[int, tuple[int, str]] = {}  # of files that ended within a block

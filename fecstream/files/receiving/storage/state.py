@@ -30,12 +30,16 @@ _RANGE = struct.Struct("<QQ")
 _KEPT_FOR = 7 * 24 * 3600
 
 
-class State:
+class SavedState:
     """One session's folder. It is made only when there is something to put in it."""
 
     def __init__(self, out: Path, session: int) -> None:
         self.folder = out / STATE_FOLDER / f"{_PREFIX}{session:016x}"
         self._lock: int | None = None
+
+    @property
+    def is_claimed(self) -> bool:
+        return self._lock is not None
 
     def exists(self) -> bool:
         return os.path.lexists(self.folder)

@@ -1,0 +1,118 @@
+"""All that a receiver does on disk, as the calls that its core asks a worker to make."""
+
+import contextlib
+import logging
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+from fecstream.files.manifest import Manifest
+from fecstream.files.ranges import Ranges
+from fecstream.files.receiving.storage.parts import Parts
+from fecstream.files.receiving.storage.placement import Placement, sync
+from fecstream.files.receiving.storage.spool import Spool
+from fecstream.files.receiving.storage.state import SavedState, make_room, remove_abandoned
+from fecstream.files.reports import MissingFile, ReceivedFile
+from fecstream.wire.decoding import BlockShape
+
+log = logging.getLogger(__name__)
+
+_SYNCS_AT_ONCE = 16  # a file system commits concurrent syncs together
+
+Outcome = ReceivedFile | MissingFile | None
+"""None: the bytes on disk are not the file's, so it must be collected again."""
+
+
+class OutputFolder(NamedTuple):
+    path: Path
+    overwrite: bool
+    stop: threading.Event
+    """Set, it cuts long work short. A later receiver will finish that."""
+
+    def store_for(self, session: int) -> "BroadcastStore":
+        return BroadcastStore(self, session)
+
+
+class Resumed(NamedTuple):
+    """What an earlier receiver left of a broadcast."""
+
+    manifest: bytes | None
+    blocks: dict[int, tuple[BlockShape, int]]
+
+
+class BroadcastStore:
+    """One broadcast's files. Making one touches nothing."""
+
+    def __init__(self, out: OutputFolder, session: int) -> None:
+        self._out, self._state = out, SavedState(out.path, session)
+        self.spool, self.parts = Spool(self._state), Parts(self._state)
+
+    def resume(self) -> Resumed | None:
+        if not self._state.exists():
+            return None
+        log.info("resuming from %s", self._state.claim())
+        return Resumed(self._state.load_manifest(), self.spool.find_blocks())
+
+    def begin(self, manifest: Manifest, data: bytes) -> Ranges:
+        """Save the manifest, which came as `data`. Returns the bytes that are written already."""
+        self._state.save_manifest(data)
+        written = self._state.load_written()
+        needed = manifest.size - written.size
+        if not manifest.is_open and not make_room(self._out.path, needed):
+            log.warning("%s has no room for a broadcast of %d bytes", self._out.path, needed)
+        return written
+
+    def finish(self, manifest: Manifest, indexes: list[int]) -> dict[int, Outcome]:
+        """Verify these files, make them durable, and name them."""
+        entries = {index: manifest.entries[index] for index in indexes}
+        verified = {
+            index: self._state.part(index)
+            for index, entry in entries.items()
+            if self.parts.verify(index, entry, self._out.stop)
+        }
+        paths = list(verified.values())
+        shares = [paths[first::_SYNCS_AT_ONCE] for first in range(min(len(paths), _SYNCS_AT_ONCE))]
+        with ThreadPoolExecutor(_SYNCS_AT_ONCE, "fecstream-sync") as syncers:
+            list(syncers.map(lambda share: list(map(sync, share)), shares))
+        placement = self._placement(manifest)
+        outcomes: dict[int, Outcome] = {}
+        for index, entry in entries.items():
+            try:
+                path = verified.get(index)
+                outcomes[index] = placement.place(path, entry) if path else placement.find(entry)
+            except (OSError, UnicodeError) as error:
+                outcomes[index] = MissingFile(entry.name, _describe(error))
+        placement.sync()
+        return outcomes
+
+    def make_folders(self, manifest: Manifest) -> list[MissingFile]:
+        """Last of all, since placing a file changes its folder's time."""
+        placement = self._placement(manifest)
+        made, failures = [], []
+        for entry in (entry for entry in manifest.entries if entry.kind == "folder"):
+            try:
+                made.append((placement.folder(entry.name), entry.mtime_ns))
+            except (OSError, UnicodeError) as error:
+                failures.append(MissingFile(entry.name, _describe(error)))
+        for path, mtime_ns in made:
+            with contextlib.suppress(OSError):  # a folder that belongs to someone else
+                os.utime(path, ns=(mtime_ns, mtime_ns))
+        placement.sync()
+        return failures
+
+    def close(self, keep: bool) -> None:
+        if not self._state.is_claimed:
+            return
+        if keep:
+            log.info("an unfinished broadcast is kept in %s, for resuming", self._state.folder)
+        self._state.release(keep)
+        remove_abandoned(self._out.path)
+
+    def _placement(self, manifest: Manifest) -> Placement:
+        return Placement(self._out.path, manifest, self._out.overwrite, self._out.stop)
+
+
+def _describe(error: OSError | UnicodeError) -> str:
+    return getattr(error, "strerror", None) or str(error)
