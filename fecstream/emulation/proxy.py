@@ -12,6 +12,7 @@ from fecstream.emulation.config import ProxyConfig
 from fecstream.emulation.link import LinkStats
 from fecstream.emulation.relay import Relay
 from fecstream.net import warm_up
+from fecstream.net.threads import run_on_own_loop
 from fecstream.values import Address, AddressLike, parse_address
 
 
@@ -59,31 +60,25 @@ async def open_proxy(
     """
     arguments = parse_address(listen), parse_address(to), ProxyConfig.merge(config, options)
     opened = concurrent.futures.Future[Relay]()
-    ended = concurrent.futures.Future[None]()
-    for future in opened, ended:
-        future.set_running_or_notify_cancel()  # so that cancelling a waiter leaves them alone
+    opened.set_running_or_notify_cancel()  # so that cancelling a waiter leaves it alone
+    stopping = threading.Event()
 
-    def serve() -> None:
-        try:
-            warm_up()
-            opened.set_result(Relay(*arguments))
-            opened.result().run()
-        except BaseException as error:
-            if opened.done():
-                ended.set_exception(error)
-                return
-            opened.set_exception(error)
-        ended.set_result(None)
+    async def serve() -> None:
+        warm_up()
+        relay = Relay(*arguments, stopping)
+        opened.set_result(relay)
+        await relay.run()
 
-    def stop(_: object) -> None:
-        if not opened.exception():
-            opened.result().stop()
-
-    thread = threading.Thread(target=serve, name="fecstream-proxy", daemon=True)
-    thread.start()
+    serving = asyncio.create_task(run_on_own_loop(serve(), "fecstream-proxy"))
     try:
-        yield Proxy(await asyncio.wrap_future(opened))
+        await asyncio.wait(
+            [serving, asyncio.wrap_future(opened)], return_when=asyncio.FIRST_COMPLETED
+        )
+        if opened.done():
+            yield Proxy(opened.result())
     finally:
-        opened.add_done_callback(stop)  # if cancelled early, the relay is still being made
-        await asyncio.wrap_future(ended)
-        thread.join()
+        stopping.set()
+        serving.cancel()
+        await asyncio.wait([serving])
+        if not serving.cancelled():
+            serving.result()

@@ -1,50 +1,54 @@
 """The proxy's sockets and flows.
 
 Each sender gets a socket of its own towards the target, and what comes back to that socket goes
-to that sender. Every socket is drained by an `Inbox`, and the relay runs on a private event loop
-in its own thread, so a host application that is busy delays packets and loses none.
+to that sender. Every socket is drained by a `SocketReader`, and the relay runs on a loop and a
+thread of its own, so a host application that is busy delays packets and loses none.
 """
 
 import asyncio
-import contextlib
 import dataclasses
 import ipaddress
 import logging
-import math
 import threading
 from collections.abc import Callable
 from typing import Any
 
 from fecstream.emulation.config import ProxyConfig
 from fecstream.emulation.link import SharedLink
-from fecstream.errors import ArgumentError, ClosedError
-from fecstream.net import Inbox, Pacer, UdpSocket
+from fecstream.errors import ArgumentError
+from fecstream.net import UdpSocket
+from fecstream.net.reader import SocketReader
+from fecstream.net.waker import Waker
 from fecstream.packets import Packets
 from fecstream.values import Address
 
 log = logging.getLogger(__name__)
 
-_LISTENER_INBOX_BYTES = 64 << 20
-_FLOW_INBOX_BYTES = 32 << 20
+_LISTENER_RING_BYTES = 64 << 20
+_FLOW_RING_BYTES = 32 << 20
 _BATCH_BYTES = 1 << 20  # a host that hogs the GIL lets only some 50 batches a second through
 
 _Send = Callable[[Address, Packets], None]
 
 
 class _Port:
-    """A socket and its inbox."""
+    """A socket and its reader."""
 
-    def __init__(self, socket: UdpSocket, inbox_bytes: int) -> None:
-        self.socket = socket
+    def __init__(self, socket: UdpSocket, ring_size: int) -> None:
+        self.socket, self.has_backlog = socket, Waker()
         try:
-            self.inbox = Inbox(socket, inbox_bytes)
+            self.reader = SocketReader(socket, ring_size, self.has_backlog.wake)
         except BaseException:
             socket.close()
             raise
 
     @property
     def drops(self) -> int:
-        return self.socket.kernel_drops + self.socket.send_errors + self.inbox.overflows
+        return self.socket.kernel_drops + self.socket.send_errors + self.reader.overflows
+
+    def close(self) -> None:
+        self.reader.close()
+        self.socket.close()
 
 
 @dataclasses.dataclass
@@ -55,10 +59,15 @@ class _Flow:
 
 
 class Relay:
-    """Made, then `run`, by one thread. Any thread may read its counts and `stop` it."""
+    """Made, then `run`, on one loop. Any thread may read its counts.
 
-    def __init__(self, listen: Address, to: Address, config: ProxyConfig) -> None:
-        self._config = config
+    It blocks that loop while a socket is full, until there is room or `stopping` is set.
+    """
+
+    def __init__(
+        self, listen: Address, to: Address, config: ProxyConfig, stopping: threading.Event
+    ) -> None:
+        self._config, self._stopping = config, stopping
         self._target_interface = config.interface if _is_group(to) else None
         with self._open_towards(to) as probe:
             self.target = probe.peer
@@ -73,14 +82,13 @@ class Relay:
         self.forward = SharedLink[Address](config, direction=0)
         self.backward = SharedLink[Address](config, direction=1)
         self.flows: dict[Address, _Flow] = {}
-        self._listener = _Port(socket, _LISTENER_INBOX_BYTES)
+        self._listener = _Port(socket, _LISTENER_RING_BYTES)
         self._past_drops = 0
         self._drops_lock = threading.Lock()
         self._warned = False
-        self._unpaced = Pacer(math.inf)
-        self._stopping = threading.Event()
-        self._loop = asyncio.SelectorEventLoop()
-        self._ended: asyncio.Future[None] = self._loop.create_future()
+        self._loop = asyncio.get_running_loop()
+        self._failed: asyncio.Future[None] = self._loop.create_future()
+        self._expiry: asyncio.Handle | None = None
         self._timer: asyncio.TimerHandle | None = None
 
     @property
@@ -89,34 +97,25 @@ class Relay:
             ports = [self._listener, *(flow.port for flow in self.flows.values())]
             return self._past_drops + sum(port.drops for port in ports)
 
-    def run(self) -> None:
-        """Relay until `stop`, and close everything. A failure in any task is raised here."""
+    async def run(self) -> None:
+        """Relay until cancelled, and close everything. A failure in any task is raised here."""
         self._loop.set_exception_handler(self._fail)
-        try:
-            with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
-                runner.run(self._serve())
-        finally:
-            for port in self._listener, *(flow.port for flow in self.flows.values()):
-                port.socket.close()
-
-    def stop(self) -> None:
-        self._stopping.set()
-        with contextlib.suppress(RuntimeError):  # it has ended already
-            self._loop.call_soon_threadsafe(self._end)
-
-    async def _serve(self) -> None:
         reading = self._start_reading(self._listener, self.forward, self._send_forward)
-        self._expire_flows()
-        await self._ended
-        reading.cancel()
-
-    def _end(self) -> None:
-        if not self._ended.done():
-            self._ended.set_result(None)
+        self._expiry = self._loop.call_soon(self._expire_flows)
+        try:
+            await self._failed
+        finally:
+            for pending in reading, self._expiry, self._timer:
+                if pending:
+                    pending.cancel()
+            for flow in self.flows.values():
+                flow.replies.cancel()
+                flow.port.close()
+            self._listener.close()
 
     def _fail(self, _: object, context: dict[str, Any]) -> None:
-        if not self._ended.done():
-            self._ended.set_exception(context.get("exception") or RuntimeError(context["message"]))
+        if not self._failed.done():
+            self._failed.set_exception(context.get("exception") or RuntimeError(context["message"]))
 
     def _start_reading(
         self, port: _Port, link: SharedLink[Address], send: _Send, sender: Address | None = None
@@ -124,17 +123,14 @@ class Relay:
         """Feed `link` from `port`, whose packets are in the flow of `sender` or of their origin."""
 
         async def read() -> None:
-            with contextlib.suppress(ClosedError):  # its flow has ended
-                while True:
-                    await port.inbox.ready()
-                    for origin, packets in port.inbox.take(_BATCH_BYTES):
-                        if link.only_loses:
-                            send(sender or origin, link.pass_through(packets))
-                        else:
-                            link.send(packets, sender or origin, self._loop.time())
-                    self._deliver()
-                    if port.inbox.backlog:
-                        await asyncio.sleep(0)  # `ready` would not give the other ports a turn
+            while True:
+                await (port.has_backlog.wait() if port.reader.sleep() else asyncio.sleep(0))
+                for origin, packets in port.reader.take(_BATCH_BYTES):
+                    if link.only_loses:
+                        send(sender or origin, link.pass_through(packets))
+                    else:
+                        link.send(packets, sender or origin, self._loop.time())
+                self._deliver()
 
         task = self._loop.create_task(read())
         task.add_done_callback(lambda task: task.cancelled() or task.result())  # raises into _fail
@@ -156,14 +152,19 @@ class Relay:
     def _send_forward(self, sender: Address, packets: Packets) -> None:
         if flow := self.flows.get(sender) or self._open_flow(sender):
             flow.last_used = self._loop.time()
-            flow.port.socket.send_paced(packets, self.target, self._unpaced, self._stopping)
+            self._send_all(flow.port.socket, packets, self.target)
         else:
             self._past_drops += len(packets)
 
     def _send_backward(self, sender: Address, packets: Packets) -> None:
         if flow := self.flows.get(sender):
             flow.last_used = self._loop.time()
-        self._listener.socket.send_paced(packets, sender, self._unpaced, self._stopping)
+        self._send_all(self._listener.socket, packets, sender)
+
+    def _send_all(self, socket: UdpSocket, packets: Packets, to: Address) -> None:
+        while (sent := socket.send(packets, to)) < len(packets) and not self._stopping.is_set():
+            packets = packets[sent:]
+            socket.wait_for_room()
 
     def _open_towards(self, to: Address) -> UdpSocket:
         interface, ttl = self._target_interface, self._config.ttl
@@ -173,7 +174,7 @@ class Relay:
         if len(self.flows) >= self._config.max_flows:
             self._close_flow(min(self.flows, key=lambda known: self.flows[known].last_used))
         try:
-            port = _Port(self._open_towards(self.target), _FLOW_INBOX_BYTES)
+            port = _Port(self._open_towards(self.target), _FLOW_RING_BYTES)
         except (OSError, RuntimeError) as error:  # no descriptors left, or no threads
             if not self._warned:
                 log.warning("cannot serve %s (%s): lower max_flows", sender, error)
@@ -187,9 +188,9 @@ class Relay:
     def _close_flow(self, sender: Address) -> None:
         flow = self.flows[sender]
         flow.replies.cancel()
-        flow.port.socket.close()
+        flow.port.close()
         unread = 0
-        while arrivals := flow.port.inbox.take(_BATCH_BYTES):
+        while arrivals := flow.port.reader.take(_BATCH_BYTES):
             unread += sum(len(packets) for _, packets in arrivals)
         with self._drops_lock:
             self._past_drops += flow.port.drops + unread
@@ -201,7 +202,7 @@ class Relay:
             if now - flow.last_used >= timeout:
                 self._close_flow(sender)
         oldest = min((flow.last_used for flow in self.flows.values()), default=now)
-        self._loop.call_at(oldest + timeout, self._expire_flows)
+        self._expiry = self._loop.call_at(oldest + timeout, self._expire_flows)
 
 
 def _is_group(address: Address) -> bool:

@@ -57,6 +57,7 @@ class Driver(Generic[Event]):
         self._timer: asyncio.Handle | None = None
         self._timer_due = math.inf
         self._is_in_turn = False
+        self._stopped = asyncio.Event()
 
     @property
     def is_blocked(self) -> bool:
@@ -84,6 +85,12 @@ class Driver(Generic[Event]):
                 raise self.failure.with_traceback(None)
             await self.waker.wait()
 
+    async def run(self) -> None:
+        """Wait for as long as it runs, and raise what stops it."""
+        await self._stopped.wait()
+        assert self.failure is not None
+        raise self.failure
+
     def count_overflows(self) -> None:
         """Bring the core up to date on the packets that never reached it."""
         if self._reader:
@@ -98,6 +105,7 @@ class Driver(Generic[Event]):
             self._reader.close()
         self._reader = self._on_events = self._timer = None
         self._arrivals.clear()
+        self._stopped.set()
         self.waker.wake()
 
     def __enter__(self) -> Self:
@@ -115,7 +123,7 @@ class Driver(Generic[Event]):
                     self._on_events(events)
             elif core.jobs:
                 self._start(core.jobs.popleft())
-            elif not (self._transmit(now) | self._receive(now) | self._tick(now)):
+            elif not (self._transmit(now) | self._receive(now) | self._tick(now) or core.jobs):
                 pause = self._pacer.delay(now)
                 return min(core.deadline, now + pause if pause else math.inf)
         return now

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable
 from typing import Self
 
-from fecstream.net.ring import STOP, Arrival, Ring
+from fecstream.net.ring import Arrival, Ring
 from fecstream.net.sockets import UdpSocket
 
 _MOST_SIGNALS = 4096
@@ -69,7 +69,7 @@ class SocketReader:
         if self._on_backlog is None:
             return
         self._on_backlog = None  # or the ring would live on in a cycle with its owner
-        self._ring.set(STOP, True)
+        self._ring.stop()
         with contextlib.suppress(OSError):
             self._loop_end.shutdown(socket.SHUT_WR)
         self._thread.join()

@@ -1,12 +1,12 @@
-"""A queue of datagrams between one writer and one reader, with no lock and no copy.
+"""A queue of records between one writer and one reader, with no lock and no copy.
 
-It is one array of 64-bit words, cut into chunks. The writer receives each datagram straight into
-its chunk, right behind the last one. When the largest datagram might no longer fit, it links the
+It is one array of 64-bit words, cut into chunks. The writer receives each record straight into
+its chunk, right behind the last one. When the largest record might no longer fit, it links the
 lowest free chunk to this one and goes on there. So a reader that keeps up cycles through two or
 three chunks, which stay in the cache, and the system never has to supply the rest.
 
-Chunk 0 holds the control words, the links, and a spill area for datagrams that find no room.
-A datagram is what one system call receives: a packet, or a run of them that the kernel coalesced.
+Chunk 0 holds the control words, the links, and a spill area for records that find no room.
+A record is what one system call receives: a packet, or a run of them that the kernel coalesced.
 """
 
 import mmap
@@ -20,28 +20,25 @@ from fecstream.net.system.machine import atomic_load, atomic_swap
 from fecstream.packets import Integers, Packets
 from fecstream.values import Address
 
-# A record: the datagram's length and its packets' length in one word, its origin, its bytes.
+# A record holds its length and its packets' length in one word, its origin, its bytes.
 ORIGIN = 1
 PAYLOAD = ORIGIN + PACKED_SIZE // 8
-LARGEST_DATAGRAM = 1 << 16
-MOST_COALESCED = 128  # packets in a datagram
+LARGEST_RECORD = 1 << 16
+MOST_COALESCED = 128  # packets in a record
 MOST_PACKETS = 1 << 15  # in one `take`
 
 _CHUNK = (512 << 10) // 8
-_CHUNK_FULL = _CHUNK - PAYLOAD - LARGEST_DATAGRAM // 8
+_CHUNK_FULL = _CHUNK - PAYLOAD - LARGEST_RECORD // 8
 _SPILL = _CHUNK_FULL - 1
 
 # Control words. The writer's and the reader's are a cache line apart.
-_WRITE_AT, _WRITTEN, _OVERFLOWS, WRITER_AT_SOCKET = range(4)
-_READ_AT, _TAKEN, _OLDEST_CHUNK, _READER_WAITS, STOP, HEAD_START, READER_AT_SOCKET = range(16, 23)
+_WRITE_AT, _WRITTEN, _OVERFLOWS = range(3)
+_READ_AT, _TAKEN, _OLDEST_CHUNK, _READER_WAITS, STOP = range(16, 21)
 _LINKS = 32  # for each chunk: _FREE, _LAST, or the chunk that follows it
 _FREE, _LAST = 0, -1
 
-HEAD_START_MICROSECONDS = 200
-"""While HEAD_START is set, a writer that wakes waits this long for the reader to go first."""
-
 # A socket's tally of what it has received.
-DATAGRAMS, PACKETS = range(2)
+RECORDS, PACKETS = range(2)
 
 
 class Arrival(NamedTuple):
@@ -73,20 +70,12 @@ class Ring:
     def overflows(self) -> int:
         return self._control[_OVERFLOWS]
 
-    def go_to_socket(self) -> bool:
-        """Set READER_AT_SOCKET, unless the writer has older datagrams, published or not."""
-        control = self._control
-        control[READER_AT_SOCKET] = 1  # first, and look second: the writer does the same
-        if control[WRITER_AT_SOCKET] or control[_WRITTEN] != control[_TAKEN]:
-            control[READER_AT_SOCKET] = 0
-            return False
-        return True
-
-    def set(self, flag: int, value: bool) -> None:
-        self._control[flag] = value
+    def stop(self) -> None:
+        """Tell the writer to end, once it is next awake."""
+        self._control[STOP] = True
 
     def take(self, limit_bytes: int) -> list[Arrival]:
-        """Give back what was taken last, and take datagrams until they reach `limit_bytes`."""
+        """Give back what was taken last, and take records until they reach `limit_bytes`."""
         count = _take(self.words, limit_bytes, self._starts, self._lengths, self._runs)
         arrivals, first = [], 0
         for origin_at, end in self._runs[:count].tolist():
@@ -97,7 +86,7 @@ class Ring:
         return arrivals
 
     def ask_to_be_woken(self) -> bool:
-        """Have the writer signal its next datagram. False if one is waiting already."""
+        """Have the writer signal its next record. False if one is waiting already."""
         return _ask_to_be_woken(self.words)
 
 
@@ -120,7 +109,7 @@ def reserve(ring: Integers) -> int:
 def commit(ring: Integers, tally: Integers, at: int, length: int, packet_length: int) -> bool:
     """Publish the record at `at`, whose origin and bytes are in place. True to wake the reader."""
     packets = _count_packets(length, packet_length)
-    tally[DATAGRAMS] += 1
+    tally[RECORDS] += 1
     tally[PACKETS] += packets
     if at == _SPILL:
         ring[_OVERFLOWS] += packets

@@ -15,8 +15,7 @@ import numpy as np
 
 from fecstream.errors import ClosedError, NetworkError
 from fecstream.net import opening
-from fecstream.net.addresses import from_tuple, to_tuple
-from fecstream.net.old_pacer import Pacer
+from fecstream.net.addresses import from_tuple
 from fecstream.net.ring import Arrival, Ring, commit, reserve
 from fecstream.net.system import linux, options
 from fecstream.net.system.portable import BATCH_BYTES, PortableBackend, Selector
@@ -26,8 +25,7 @@ from fecstream.values import Address
 log = logging.getLogger(__name__)
 
 _QUIET_SECONDS = 10.0  # link faults closer together than this are one outage, and one log line
-_STOP_CHECK_SECONDS = 0.05
-_STOP_CHECK_PACKETS = 4096
+_LONGEST_WAIT_FOR_ROOM = 0.05
 _RECEIVE_RING_BYTES = 4 * BATCH_BYTES  # the last batch, this one, and their part-filled chunks
 
 _this_thread = threading.local()
@@ -37,7 +35,7 @@ class UdpSocket:
     """Made by `listen` or `towards`, which may block to look a name up.
 
     One thread may send while another receives. `fragment=True` lets the system split a packet
-    that is larger than the path's MTU, for carrying other programs' datagrams.
+    that is larger than the path's MTU, for carrying other programs' traffic.
     """
 
     peer: Address
@@ -54,7 +52,6 @@ class UdpSocket:
         self._fragment = fragment
         self._last_fault = -math.inf
         self._drops = _DropEstimate()
-        self._inboxes = contextlib.ExitStack()
 
     @classmethod
     def listen(
@@ -110,38 +107,11 @@ class UdpSocket:
             self._note_fault(1, errno.EMSGSIZE, to)
             consumed += 1
 
-    def try_send(self, packet: bytes, to: Address) -> bool:
-        """The shortest way out for one packet. If that fails, `send` will deal with the cause."""
-        try:
-            self._socket.sendto(packet, to_tuple(to, self._family))
-        except OSError:
-            return False
-        return True
-
-    def send_paced(
-        self, packets: Packets, to: Address, pacer: Pacer, stop: threading.Event
-    ) -> None:
-        """Send all of `packets` as `pacer` allows, blocking, or return early once `stop` is set.
-
-        The pacer is given `time.perf_counter`, since Windows' `monotonic` moves in 16 ms steps.
-        """
-        sent = admitted = 0
-        while sent < len(packets) and not stop.is_set():
-            if sent == admitted:
-                lengths = packets.lengths[sent : sent + _STOP_CHECK_PACKETS]
-                admitted += pacer.admit(lengths, time.perf_counter())
-            if sent == admitted:
-                stop.wait(min(pacer.delay(time.perf_counter()), _STOP_CHECK_SECONDS))
-                continue
-            sent += self.send(packets[sent:admitted], to)
-            if sent < admitted:
-                self.wait_for_room()
-
     def wait_for_room(self) -> None:
         """Block until the send buffer has room, but only briefly."""
         with Selector() as selector:
             selector.register(self._socket, selectors.EVENT_WRITE)
-            selector.select(_STOP_CHECK_SECONDS)
+            selector.select(_LONGEST_WAIT_FOR_ROOM)
 
     def drain(self, ring: Ring, wakeup: socket.socket) -> None:
         """Receive into `ring` until it says to stop. Bytes on `wakeup` wake either side."""
@@ -161,8 +131,7 @@ class UdpSocket:
         return ring.take(_RECEIVE_RING_BYTES)
 
     def close(self) -> None:
-        """Close the socket, and any `Inbox` on it. Its counters can still be read."""
-        self._inboxes.close()  # or a thread would go on reading whatever next gets this descriptor
+        """Close the socket, after any reader of it. Its counters can still be read."""
         self._drops.update(self._socket, *self._backend.tally.tolist())
         self._socket.close()
 
@@ -189,18 +158,18 @@ class _DropEstimate:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._drops = self._datagrams = self._packets = 0
-        self._packets_per_datagram = 1.0
+        self._drops = self._records = self._packets = 0
+        self._packets_per_record = 1.0
         self._estimate = 0.0
 
-    def update(self, sock: socket.socket, datagrams: int, packets: int) -> int:
+    def update(self, sock: socket.socket, records: int, packets: int) -> int:
         with self._lock:
-            if datagrams > self._datagrams:
-                mean = (packets - self._packets) / (datagrams - self._datagrams)
-                self._packets_per_datagram = max(mean, 1.0)
-                self._datagrams, self._packets = datagrams, packets
+            if records > self._records:
+                mean = (packets - self._packets) / (records - self._records)
+                self._packets_per_record = max(mean, 1.0)
+                self._records, self._packets = records, packets
             if (drops := options.count_drops(sock)) is not None:
-                self._estimate += (drops - self._drops) % 2**32 * self._packets_per_datagram
+                self._estimate += (drops - self._drops) % 2**32 * self._packets_per_record
                 self._drops = drops
             return round(self._estimate)
 

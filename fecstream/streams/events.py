@@ -61,7 +61,7 @@ class Messages:
 
 Event = Datagram | Gap | End
 Output = Messages | Gap | End
-"""Events as the state machine gives them."""
+"""Events as the core gives them."""
 
 
 @dataclass(slots=True)

@@ -6,19 +6,25 @@ import itertools
 import logging
 import operator
 import struct
+import time
 from collections.abc import Callable, Coroutine, Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 from pydantic import Field
 
+from fecstream.errors import FecError
 from fecstream.net import UdpSocket
+from fecstream.net.driver import Driver, clock
+from fecstream.net.threads import Workers
 from fecstream.packets import Packets
 from fecstream.settings import Duration
 from fecstream.streams.config import ReceiverConfig, SenderConfig
 from fecstream.streams.events import Messages, Output, ReceiverStats
-from fecstream.streams.sending.outlet import MESSAGE_COST, Outlet
+from fecstream.streams.receiving.core import StreamReceiver
+from fecstream.streams.sending.core import StreamSender
 from fecstream.values import Address
+from fecstream.wire.packer import Packer
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +51,9 @@ class TunnelConfig(SenderConfig):
             ordered=self.ordered, max_wait=self.max_wait, interface=self.interface, key=self.key
         )
 
+    def new_receiver(self) -> StreamReceiver:
+        return StreamReceiver(self.receiving, self.receiving.memory_limit // 2, clock())
+
     @property
     def sweep_interval(self) -> float:
         return min(1.0, self.flow_timeout / 4)
@@ -67,15 +76,41 @@ class TunnelStats:
         self.recovered, self.lost = link.messages_recovered, link.messages_lost
 
 
-def enter(outlet: Outlet, label: bytes, datagrams: Packets, stats: TunnelStats) -> None:
-    """Put an application's datagrams into the tunnel."""
-    if outlet.room < -_OVERDRAFT:
-        stats.refused += len(datagrams)
-        return
-    outlet.waiting += [label + datagram for datagram in datagrams.to_list()]
-    outlet.room -= datagrams.size + MESSAGE_COST * len(datagrams)
-    stats.entered += len(datagrams)
-    outlet.advance()
+class OutgoingStream:
+    """The direction of a tunnel that leaves this end."""
+
+    def __init__(
+        self,
+        link: UdpSocket,
+        to: Address,
+        workers: Workers,
+        config: TunnelConfig,
+        stats: TunnelStats,
+    ) -> None:
+        self._core = StreamSender(config, Packer(config.key, time.time()), clock())
+        self._stats = stats
+        self.driver = Driver(self._core, link, workers, peer=to)
+        self.driver.advance()
+
+    def send(self, label: bytes, datagrams: Packets) -> None:
+        """Put an application's datagrams into the tunnel, or refuse them if it is far behind."""
+        if self._core.room < -_OVERDRAFT:
+            self._stats.refused += len(datagrams)
+            return
+        self._core.write_many([label + datagram for datagram in datagrams.to_list()])
+        self._stats.entered += len(datagrams)
+        self.driver.advance()
+
+    async def wait_for_room(self) -> None:
+        if self._core.room <= 0:
+            await self.driver.until(lambda: self._core.room > 0)
+
+    async def end(self) -> None:
+        """End the stream cleanly, if that can be done at once."""
+        with self.driver, contextlib.suppress(TimeoutError, FecError):
+            self._core.end(clock())
+            async with asyncio.timeout(1):
+                await self.driver.until(lambda: self._core.is_idle and not self.driver.is_blocked)
 
 
 def by_flow(
@@ -94,7 +129,7 @@ def by_flow(
             yield event.sender, LABEL.unpack(label)[1], datagrams
 
 
-def leave(socket: UdpSocket, datagrams: Packets, to: Address, stats: TunnelStats) -> None:
+def deliver(socket: UdpSocket, datagrams: Packets, to: Address, stats: TunnelStats) -> None:
     """Hand datagrams that have crossed the tunnel to the application."""
     sent = socket.send(datagrams, to)
     stats.left += sent
@@ -107,17 +142,6 @@ def refuse_flow(datagrams: Packets, config: TunnelConfig, stats: TunnelStats) ->
             "refusing new flows: %d are open, and max_flows is %d", stats.flows, config.max_flows
         )
     stats.refused += len(datagrams)
-
-
-async def say_goodbye(outlets: list[Outlet]) -> None:
-    """End the streams cleanly, if that can be done at once."""
-    try:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(1):
-                await asyncio.gather(*(each.end() for each in outlets), return_exceptions=True)
-    finally:
-        for outlet in outlets:
-            outlet.stop()
 
 
 async def run_together(*jobs: Coroutine[Any, Any, None]) -> None:

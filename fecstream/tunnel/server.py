@@ -1,32 +1,31 @@
 """The end of a tunnel that stands next to the service."""
 
 import asyncio
-import contextlib
 import ipaddress
 import logging
 from dataclasses import dataclass, field
 from time import monotonic
 
+from fecstream.core import Lane
 from fecstream.errors import NetworkError
 from fecstream.net import UdpSocket
-from fecstream.net.worker import Worker
+from fecstream.net.driver import Driver
+from fecstream.net.threads import Workers
 from fecstream.startup import listening
 from fecstream.streams.events import End, Output
-from fecstream.streams.receiving.intake import Intake
-from fecstream.streams.sending.outlet import Outlet
+from fecstream.streams.receiving.core import RING_SIZE, StreamReceiver
 from fecstream.tunnel.common import (
     LABEL,
     TO_CLIENT,
     TO_SERVER,
     OnListening,
+    OutgoingStream,
     TunnelConfig,
     TunnelStats,
     by_flow,
-    enter,
-    leave,
+    deliver,
     refuse_flow,
     run_together,
-    say_goodbye,
 )
 from fecstream.values import Address
 
@@ -37,20 +36,22 @@ async def run_server(
     listen: Address, to: Address, config: TunnelConfig, stats: TunnelStats, ready: OnListening
 ) -> None:
     """Hand what clients send to `listen` on to `to`, and replies back, until cancelled."""
-    async with listening(listen, config.receiving) as (link, worker):
-        with await worker.run(lambda: UdpSocket.towards(to)) as probe:
+    async with listening(listen, config.receiving) as (link, workers):
+        with await workers.run(Lane.NETWORK, lambda: UdpSocket.towards(to)) as probe:
             target = probe.peer  # resolved once, so that no flow waits for DNS
         host = link.address.host.partition("%")[0]
         if config.key is None and not (host and ipaddress.ip_address(host).is_loopback):
             log.warning("with no key, anyone who can reach %s can use this tunnel", link.address)
-        with contextlib.closing(Intake(link, config.receiving, worker)) as intake:
-            server = _Server(link, target, intake, worker, config, stats)
+        receiver = config.new_receiver()
+        server = _Server(link, target, receiver, workers, config, stats)
+        incoming = Driver(receiver, link, workers, ring_size=RING_SIZE, on_events=server.forward)
+        try:
             ready(link.address)
-            try:
-                await run_together(intake.run(server.forward), server.sweep())
-            finally:
-                stats.note(intake.stats)
-                await server.close()
+            await run_together(incoming.run(), server.sweep())
+        finally:
+            incoming.close()
+            stats.note(receiver.stats)
+            await server.close()
 
 
 @dataclass(slots=True)
@@ -66,7 +67,7 @@ class _Flow:
 class _Client:
     origin: Address
     flows: dict[int, _Flow] = field(default_factory=dict)
-    outlet: Outlet | None = None  # nothing travels back until the service replies
+    replies: OutgoingStream | None = None  # nothing travels back until the service replies
     has_failed: bool = False
 
 
@@ -75,13 +76,13 @@ class _Server:
         self,
         link: UdpSocket,
         target: Address,
-        intake: Intake,
-        worker: Worker,
+        receiver: StreamReceiver,
+        workers: Workers,
         config: TunnelConfig,
         stats: TunnelStats,
     ) -> None:
-        self._link, self._target, self._origins = link, target, intake.core.origins
-        self._worker, self._config, self._stats = worker, config, stats
+        self._link, self._target, self._receiver = link, target, receiver
+        self._workers, self._config, self._stats = workers, config, stats
         self._loop = asyncio.get_running_loop()
         self._clients: dict[int, _Client] = {}
 
@@ -89,7 +90,7 @@ class _Server:
         for session, number, datagrams in by_flow(events, TO_SERVER, self._stats):
             if flow := self._flow(session, number):
                 flow.last_used = monotonic()
-                leave(flow.socket, datagrams, self._target, self._stats)
+                deliver(flow.socket, datagrams, self._target, self._stats)
             else:
                 refuse_flow(datagrams, self._config, self._stats)
         for event in events:
@@ -100,19 +101,20 @@ class _Server:
         while True:
             await asyncio.sleep(self._config.sweep_interval)
             for session, client in list(self._clients.items()):
-                client.origin = self._origins.get(session, client.origin)
+                client.origin = self._receiver.origin_of(session) or client.origin
                 self._close_flows(session, used_before=monotonic() - self._config.flow_timeout)
 
     async def close(self) -> None:
         try:
-            await say_goodbye([each.outlet for each in self._clients.values() if each.outlet])
+            streams = [client.replies for client in self._clients.values() if client.replies]
+            await asyncio.gather(*(stream.end() for stream in streams))
         finally:
             for session in list(self._clients):
                 self._close_flows(session, used_before=monotonic() + 1)
 
     def _flow(self, session: int, number: int) -> _Flow | None:
         client = self._clients.get(session) or _Client(Address("", 0))
-        client.origin = self._origins.get(session, client.origin)
+        client.origin = self._receiver.origin_of(session) or client.origin
         if number not in client.flows:
             if self._stats.flows >= self._config.max_flows:
                 return None
@@ -131,15 +133,17 @@ class _Server:
             if origin != self._target or not client.origin.port:
                 self._stats.refused += len(datagrams)
                 continue
-            if client.outlet is None or client.outlet.failure:
-                client.outlet = Outlet(self._link, client.origin, self._config, self._worker)
-            client.outlet.to = client.origin
+            if client.replies is None or client.replies.driver.failure:
+                client.replies = OutgoingStream(
+                    self._link, client.origin, self._workers, self._config, self._stats
+                )
+            client.replies.driver.peer = client.origin
             flow.last_used = monotonic()
-            enter(client.outlet, flow.label, datagrams, self._stats)
-            if client.outlet.failure:  # one client's small MTU must not end the others' tunnels
+            client.replies.send(flow.label, datagrams)
+            if client.replies.driver.failure:  # a small MTU must not end the others' tunnels
                 self._stats.refused += len(datagrams)
                 if not client.has_failed:
-                    log.warning("replies are being lost: %s", client.outlet.failure)
+                    log.warning("replies are being lost: %s", client.replies.driver.failure)
                 client.has_failed = True
 
     def _close_flows(self, session: int, used_before: float) -> None:
@@ -153,5 +157,5 @@ class _Server:
                 self._stats.flows -= 1
         if not client.flows:
             del self._clients[session]
-            if client.outlet:
-                client.outlet.stop()
+            if client.replies:
+                client.replies.driver.close()

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fecstream.codec import Code, WorkLimitError
+from fecstream.core import Lane
 from fecstream.packets import Bytes, Integers
 from fecstream.wire.counters import Drop, PacketStats, drop
 from fecstream.wire.header import Run
@@ -74,3 +75,10 @@ def decode(shape: BlockShape, batches: Iterable[tuple[Integers, Bytes]]) -> Deco
     beyond_k = decoder.needed - k if recovered else 0
     used_elimination = bool(recovered) and decoder.method == "ML"
     return Decoded(decoder.source, count, False, recovered, used_elimination, beyond_k)
+
+
+def lane_for(shape: BlockShape) -> Lane:
+    """Where to code a block. A millisecond or two of work is not worth a trip to a thread."""
+    symbols = shape.k + shape.repair
+    is_light = symbols <= 2048 and symbols * shape.symbol_size <= 2 * 2**20
+    return Lane.INLINE if is_light else Lane.CODING

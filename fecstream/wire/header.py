@@ -4,15 +4,13 @@ import enum
 import struct
 from typing import NamedTuple
 
-import xxhash
-
 from fecstream.codec import Code
 from fecstream.packets import Integers, Packets
 
 VERSION = 1
 SEALED = 0x80  # added to the kind of an encrypted packet
 
-# checksum, magic, version, kind, session, block | seed << 48, symbol id, k, repair
+# checksum, magic, version, kind, session, block | seed << 48, symbol id, k, repair or age
 HEADER = struct.Struct("<IHBBQQIHH")
 BLOCK_BITS = 48
 
@@ -52,7 +50,8 @@ class Header(NamedTuple):
     k: int = 0
     """0 where there is no block, or while a stream's block is still open."""
     repair: int = 0
-    """While k is 0, a stream puts its age here, in milliseconds."""
+    age: int = 0
+    """The sender's, in milliseconds. It travels in the place of `repair` while k is 0."""
 
     def code(self) -> Code:
         """The block's code, once k is known."""
@@ -67,11 +66,6 @@ class Run(NamedTuple):
     bodies: Packets
     started: int = 0
     """When the session began, by its sender's clock. Known only with a key."""
-
-
-def checksum(rest: bytes) -> int:
-    """Of all of a packet that follows its checksum. `kernels` does the same for batches."""
-    return xxhash.xxh64_intdigest(rest) & 0xFFFFFFFF
 
 
 def seed_for(session: int, block: int) -> int:

@@ -8,10 +8,8 @@ import numpy as np
 from fecstream.keys import Key
 from fecstream.packets import Bytes, Packets
 from fecstream.wire import kernels, sealing
-from fecstream.wire.header import BLOCK_BITS, HEADER, SEALED, VERSION, Header, Kind, checksum
-from fecstream.wire.kernels import CHECKSUM_SIZE, HEADER_SIZE, MAGIC
-
-_STREAM, _SEALED_STREAM = int(Kind.STREAM), Kind.STREAM | SEALED
+from fecstream.wire.header import BLOCK_BITS, HEADER, SEALED, VERSION, Header
+from fecstream.wire.kernels import HEADER_SIZE, MAGIC
 
 
 class Packer:
@@ -24,11 +22,10 @@ class Packer:
 
     def pack(self, header: Header, first_id: int, bodies: Packets) -> Packets:
         """One packet for each body, with symbol ids that count up from `first_id`."""
-        kind, session, block, seed, k, repair = header
+        kind, session, block, seed, k, repair, age = header
         flags, room = (SEALED, sealing.OVERHEAD) if self._sealer else (0, 0)
-        template = HEADER.pack(
-            0, MAGIC, VERSION, kind | flags, session, block | seed << BLOCK_BITS, 0, k, repair
-        )
+        place, repair_or_age = block | seed << BLOCK_BITS, repair if k else age
+        template = HEADER.pack(0, MAGIC, VERSION, kind | flags, session, place, 0, k, repair_or_age)
         packets = Packets(
             *kernels.build(template, first_id, bodies.data, bodies.starts, bodies.lengths, room)
         )
@@ -36,15 +33,6 @@ class Packer:
             self._sealer.seal(packets, bodies)
             kernels.write_checksums(packets.data, packets.starts, packets.lengths)
         return packets
-
-    def pack_source(self, block: int, seed: int, age: int, index: int, body: bytes) -> bytes:
-        """What `pack` makes of one source symbol of a stream, with no numpy."""
-        kind = _SEALED_STREAM if self._sealer else _STREAM
-        place = block | seed << BLOCK_BITS
-        header = HEADER.pack(0, MAGIC, VERSION, kind, self.session, place, index, 0, age)
-        rest = header[CHECKSUM_SIZE:]
-        rest += self._sealer.seal_one(rest, body) if self._sealer else body
-        return checksum(rest).to_bytes(CHECKSUM_SIZE, "little") + rest
 
 
 def overhead(key: Key | None) -> int:

@@ -1,7 +1,5 @@
 """From packets to runs. Whatever gets past the parser is whole, authentic and within limits."""
 
-import struct
-
 import numpy as np
 
 from fecstream.keys import Key
@@ -19,21 +17,16 @@ from fecstream.wire.header import (
     Header,
     Kind,
     Run,
-    checksum,
 )
 from fecstream.wire.kernels import (
     BODY_LENGTHS,
     BODY_STARTS,
-    CHECKSUM_SIZE,
     HEADER_SIZE,
     IDS,
-    MAGIC,
     RUN_ENDS,
-    SYMBOL_ID_AT,
 )
 
 _VERSION_AT = 6
-_IN_FOUR_PARTS = struct.Struct("<I20sIH")  # checksum, all up to the symbol id, that id, k
 _KINDS = {kind.value: kind for kind in Kind}
 
 
@@ -44,7 +37,6 @@ class PacketParser:
         self._kinds = kinds
         self._opener = sealing.Opener(key) if key else None
         self._stats = stats
-        self._source_fields = MAGIC, VERSION, Kind.STREAM | (SEALED if key else 0), 0
 
     def parse(self, packets: Packets) -> list[Run]:
         stats, data = self._stats, packets.data
@@ -54,8 +46,9 @@ class PacketParser:
         )
         stats.packets += len(packets)
         stats.bytes += size
-        drop(stats, Drop.FOREIGN, foreign)
-        drop(stats, Drop.DAMAGED, damaged)
+        if foreign or damaged:
+            drop(stats, Drop.FOREIGN, foreign)
+            drop(stats, Drop.DAMAGED, damaged)
         runs, first = [], 0
         for end in found[RUN_ENDS, :count].tolist():
             bodies = Packets(data, found[BODY_STARTS, first:end], found[BODY_LENGTHS, first:end])
@@ -67,28 +60,6 @@ class PacketParser:
             first = end
         return runs
 
-    def peek_source(self, packets: list[bytes]) -> tuple[int, int, int, list[bytes]] | None:
-        """The leading packets that are one block's source in order, and that `admit` would pass.
-
-        Returns their session, block, first id and bodies, if there are any. It counts nothing.
-        """
-        if len(packets[0]) < HEADER_SIZE:
-            return None
-        _, magic, version, kind, session, block, first, k, _ = HEADER.unpack_from(packets[0])
-        if (magic, version, kind, k) != self._source_fields:
-            return None
-        common, opener = packets[0][CHECKSUM_SIZE:SYMBOL_ID_AT], self._opener
-        bodies: list[bytes] = []
-        for symbol_id, packet in enumerate(packets, first):
-            expected = checksum(packet[CHECKSUM_SIZE:]), common, symbol_id, 0
-            if len(packet) < HEADER_SIZE or _IN_FOUR_PARTS.unpack_from(packet) != expected:
-                break
-            body = opener.open_one(session, packet) if opener else packet[HEADER_SIZE:]
-            if body is None:
-                break
-            bodies.append(body)
-        return (session, block & MAX_POSITION, first, bodies) if bodies else None
-
     def _read(self, bodies: Packets, ids: Integers) -> Run | Drop:
         start, size = bodies.starts.item(0) - HEADER_SIZE, bodies.lengths.item(0)
         version = bodies.data.item(start + _VERSION_AT)
@@ -96,14 +67,15 @@ class PacketParser:
             return Drop.NEWER_VERSION
         if version < VERSION or size < 0:
             return Drop.MALFORMED
-        *_, kind, session, block, _, k, repair = HEADER.unpack_from(bodies.data.data, start)
+        *_, kind, session, block, _, k, repair_or_age = HEADER.unpack_from(bodies.data.data, start)
         if bool(kind & SEALED) != bool(self._opener):
             return Drop.NOT_ENCRYPTED if self._opener else Drop.KEY_NEEDED
         if (kind := _KINDS.get(kind & ~SEALED)) is None:
             return Drop.MALFORMED
         if kind not in self._kinds:
             return Drop.OTHER_TRAFFIC
-        header = Header(kind, session, block & MAX_POSITION, block >> BLOCK_BITS, k, repair)
+        repair, age = (repair_or_age, 0) if k else (0, repair_or_age)
+        header = Header(kind, session, block & MAX_POSITION, block >> BLOCK_BITS, k, repair, age)
         size -= sealing.OVERHEAD if self._opener else 0
         if not _makes_sense(header, size):
             return Drop.MALFORMED

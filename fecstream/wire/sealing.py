@@ -56,12 +56,6 @@ class Sealer:
         for arguments in _arguments(data, places, tails, plain, _views(data, places, tails)):
             encrypt(*arguments)
 
-    def seal_one(self, header: bytes, body: bytes) -> bytes:
-        """`body`, sealed. `header` is without its checksum."""
-        trailer = self._prefix + self._count_off(1).to_bytes(8)
-        cipher = self._cipher(trailer[:_SALT_SIZE])
-        return cipher.encrypt(trailer[-_NONCE_SIZE:], body, header) + trailer
-
     def _count_off(self, count: int) -> int:
         """The first of `count` numbers that nobody else gets."""
         with self._counter_lock:
@@ -102,17 +96,6 @@ class Opener:
                 started = int.from_bytes(salt[:4])
                 self._remember(name, cipher)
         return Run(run.header, ids[is_authentic], plain[is_authentic], started)
-
-    def open_one(self, session: int, packet: bytes) -> bytes | None:
-        """The body of an authentic packet, if its cipher is one that `open` has met."""
-        cipher = self._ciphers.get((session, packet[-TRAILER_SIZE : _SALT_SIZE - TRAILER_SIZE]))
-        if cipher is None or len(packet) < HEADER_SIZE + OVERHEAD:
-            return None
-        header, sealed = packet[CHECKSUM_SIZE:HEADER_SIZE], packet[HEADER_SIZE:-TRAILER_SIZE]
-        try:
-            return cipher.decrypt(packet[-_NONCE_SIZE:], sealed, header)
-        except InvalidTag:
-            return None
 
     def _remember(self, name: tuple[int, bytes], cipher: AESGCM) -> None:
         if len(self._ciphers) >= _CACHED_CIPHERS:

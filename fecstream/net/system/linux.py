@@ -9,18 +9,16 @@ import sys
 
 import numpy as np
 
-from fecstream.net.addresses import from_tuple, pack, to_tuple
-from fecstream.net.ring import LARGEST_DATAGRAM, STOP, Ring
+from fecstream.net.addresses import pack, to_tuple
+from fecstream.net.ring import STOP, Ring
 from fecstream.net.system import syscalls
-from fecstream.net.system.portable import BATCH_BYTES, BATCH_DATAGRAMS, Sent
+from fecstream.net.system.portable import BATCH_BYTES, BATCH_RECORDS, Sent
 from fecstream.packets import Bytes, Packets
 from fecstream.values import Address
 
 log = logging.getLogger(__name__)
 
 SUPPORTED = sys.platform == "linux" and sys.maxsize > 2**32 and sys.byteorder == "little"
-
-_OPTION_ROOM = 24  # bytes, for a control message with one integer
 
 
 class LinuxBackend:
@@ -49,21 +47,11 @@ class LinuxBackend:
 
     def receive(self, ring: Ring) -> None:
         fd = self._socket.fileno()
-        syscalls.receive_datagrams(fd, ring.words, self.tally, BATCH_DATAGRAMS, BATCH_BYTES, -1)
+        syscalls.receive_records(fd, ring.words, self.tally, BATCH_RECORDS, BATCH_BYTES, -1)
 
-    def receive_one(self) -> tuple[list[bytes], Address] | None:
-        try:
-            data, options, _, origin = self._socket.recvmsg(LARGEST_DATAGRAM, _OPTION_ROOM)
-        except OSError:
-            return None
-        if not options:
-            return [data], from_tuple(origin)
-        size = int.from_bytes(options[0][2], "little")  # UDP_GRO is the only one asked for
-        return [data[at : at + size] for at in range(0, len(data), size)], from_tuple(origin)
-
-    def drain(self, ring: Ring, bell: socket.socket) -> None:
+    def drain(self, ring: Ring, wakeup: socket.socket) -> None:
         fd = self._socket.fileno()
-        syscalls.drain(fd, ring.words, self.tally, BATCH_DATAGRAMS, BATCH_BYTES, bell.fileno())
+        syscalls.drain(fd, ring.words, self.tally, BATCH_RECORDS, BATCH_BYTES, wakeup.fileno())
 
     def _send(self, packets: Packets, to: Address, largest_segment: int) -> Sent:
         fd, target = self._socket.fileno(), _sockaddr(to, self._family)
@@ -76,7 +64,7 @@ def warm_up() -> None:
     ring, nothing = Ring(0), Packets.of([])
     ring.words[STOP] = 1
     syscalls.send_packets(-1, nothing.data, nothing.data, nothing.starts, nothing.lengths, 0)
-    syscalls.receive_datagrams(-1, ring.words, nothing.starts, 0, 0, -1)
+    syscalls.receive_records(-1, ring.words, nothing.starts, 0, 0, -1)
     syscalls.drain(-1, ring.words, nothing.starts, 0, 0, -1)
 
 

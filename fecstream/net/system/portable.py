@@ -4,23 +4,18 @@ import contextlib
 import errno
 import selectors
 import socket
-import time
 from typing import NamedTuple
 
 import numpy as np
 
-from fecstream.net.addresses import from_tuple, pack, to_tuple
+from fecstream.net.addresses import pack, to_tuple
 from fecstream.net.ring import (
-    HEAD_START,
-    HEAD_START_MICROSECONDS,
-    LARGEST_DATAGRAM,
+    LARGEST_RECORD,
     MOST_COALESCED,
     MOST_PACKETS,
     ORIGIN,
     PAYLOAD,
-    READER_AT_SOCKET,
     STOP,
-    WRITER_AT_SOCKET,
     Ring,
     commit,
     reserve,
@@ -29,7 +24,7 @@ from fecstream.packets import Packets
 from fecstream.values import Address
 
 # The bounds of one `receive`. A single `Ring.take` can list all that it brings.
-BATCH_DATAGRAMS = MOST_PACKETS // MOST_COALESCED
+BATCH_RECORDS = MOST_PACKETS // MOST_COALESCED
 BATCH_BYTES = 1 << 20
 
 # A selector that needs no descriptor of its own, and takes any descriptor's number where it can.
@@ -68,45 +63,31 @@ class PortableBackend:
                 lost, fault = lost + 1, error.errno or errno.EIO
         return Sent(len(packets), lost, fault, 0)
 
-    def receive(self, ring: Ring, bell: socket.socket | None = None) -> None:
-        """Move one batch into `ring`. If its reader asked to be woken, a byte goes to `bell`."""
+    def receive(self, ring: Ring, wakeup: socket.socket | None = None) -> None:
+        """Move one batch into `ring`. If its reader asked to be woken, a byte goes to `wakeup`."""
         memory, size = memoryview(ring.memory), 0
-        for _ in range(BATCH_DATAGRAMS):
+        for _ in range(BATCH_RECORDS):
             at = reserve(ring.words)
             start = 8 * (at + PAYLOAD)
             try:
-                length, origin = self._socket.recvfrom_into(memory[start:], LARGEST_DATAGRAM)
+                length, origin = self._socket.recvfrom_into(memory[start:], LARGEST_RECORD)
             except ConnectionError:  # Windows reports here that an earlier send was refused
                 continue
             except OSError:
                 return
             memory[8 * (at + ORIGIN) : start] = pack(origin)
-            if commit(ring.words, self.tally, at, length, length) and bell:
+            if commit(ring.words, self.tally, at, length, length) and wakeup:
                 with contextlib.suppress(OSError):
-                    bell.send(b"!")
+                    wakeup.send(b"!")
             size += length
             if size >= BATCH_BYTES:
                 return
 
-    def receive_one(self) -> tuple[list[bytes], Address] | None:
-        """The packets of the next datagram, if there is one, and its origin. It needs no ring."""
-        try:
-            data, origin = self._socket.recvfrom(LARGEST_DATAGRAM)
-        except OSError:
-            return None
-        return [data], from_tuple(origin)
-
-    def drain(self, ring: Ring, bell: socket.socket) -> None:
-        """Receive until the ring says to stop. Input on `bell` ends a sleep."""
+    def drain(self, ring: Ring, wakeup: socket.socket) -> None:
+        """Receive until the ring says to stop. Input on `wakeup` ends a sleep."""
         with Selector() as selector:
             selector.register(self._socket, selectors.EVENT_READ)
-            selector.register(bell, selectors.EVENT_READ)
+            selector.register(wakeup, selectors.EVENT_READ)
             while not ring.words[STOP]:
-                ring.set(WRITER_AT_SOCKET, True)
-                if ring.words[READER_AT_SOCKET]:
-                    time.sleep(HEAD_START_MICROSECONDS / 1e6)
-                self.receive(ring, bell)
-                ring.set(WRITER_AT_SOCKET, False)
+                self.receive(ring, wakeup)
                 selector.select()
-                if ring.words[HEAD_START]:
-                    time.sleep(HEAD_START_MICROSECONDS / 1e6)

@@ -11,20 +11,16 @@ from numba import types
 from fecstream.jit import kernel, subroutine
 from fecstream.net.addresses import PACKED_SIZE
 from fecstream.net.ring import (
-    DATAGRAMS,
-    HEAD_START,
-    HEAD_START_MICROSECONDS,
-    LARGEST_DATAGRAM,
+    LARGEST_RECORD,
     ORIGIN,
     PACKETS,
     PAYLOAD,
-    READER_AT_SOCKET,
+    RECORDS,
     STOP,
-    WRITER_AT_SOCKET,
     commit,
     reserve,
 )
-from fecstream.net.system.machine import address_of, atomic_load, atomic_swap, stack_words
+from fecstream.net.system.machine import address_of, atomic_load, stack_words
 from fecstream.packets import Bytes, Integers
 
 SOL_UDP, UDP_SEGMENT, UDP_GRO = 17, 103, 104
@@ -33,10 +29,8 @@ LARGEST_PAYLOAD = 65_507
 _MOST_SEGMENTS = 64
 _MOST_MESSAGES = 64
 _MOST_VECTORS = 1024
-_WELL_COALESCED = 4  # packets in a datagram
-_MOST_WAITS = 4  # for a reader that is at the socket
-_START_OF_A_FLOOD = 2**15  # bytes in a datagram
-_POLLIN, _MSG_PEEK, _MSG_TRUNC, _MSG_NOSIGNAL = 0x1, 0x2, 0x20, 0x4000
+_WELL_COALESCED = 4  # packets in a record
+_POLLIN, _MSG_NOSIGNAL = 0x1, 0x4000
 
 # struct mmsghdr (a msghdr and a word more), struct iovec, and a cmsghdr with one integer.
 _NAME, _NAME_SIZE, _VECTORS, _VECTOR_COUNT, _CONTROL, _CONTROL_SIZE, _FLAGS = range(7)
@@ -47,7 +41,6 @@ _OPTION_SIZE, _OPTION_KIND, _OPTION_VALUE, _OPTION_WORDS = range(4)
 _int, _long = types.int32, types.int64
 _sendmmsg = types.ExternalFunction("sendmmsg", _int(_int, _long, _int, _int))
 _recvmsg = types.ExternalFunction("recvmsg", _long(_int, _long, _int))
-_recv = types.ExternalFunction("recv", _long(_int, _long, _long, _int))
 _send = types.ExternalFunction("send", _long(_int, _long, _long, _int))
 _poll = types.ExternalFunction("poll", _int(_long, _long, _int))
 _usleep = types.ExternalFunction("usleep", _int(_int))
@@ -137,19 +130,19 @@ def _gather(
 
 
 @kernel
-def receive_datagrams(
-    fd: int, ring: Integers, tally: Integers, most: int, most_bytes: int, bell: int
+def receive_records(
+    fd: int, ring: Integers, tally: Integers, most: int, most_bytes: int, wakeup: int
 ) -> bool:
-    """Move datagrams into the ring, up to a count and a size. True if the socket ran dry.
+    """Move records into the ring, up to a count and a size. True if the socket ran dry.
 
-    If the ring's reader asked to be woken, a byte goes to the socket `bell`.
+    If the ring's reader asked to be woken, a byte goes to the socket `wakeup`.
     """
     message = stack_words(_MESSAGE_WORDS)
     vector = stack_words(_VECTOR_WORDS)
     option = stack_words(_OPTION_WORDS)
     message[_VECTORS], message[_VECTOR_COUNT] = address_of(vector, 0), 1
     message[_CONTROL] = address_of(option, 0)
-    vector[_SIZE] = LARGEST_DATAGRAM
+    vector[_SIZE] = LARGEST_RECORD
     while most > 0 and most_bytes > 0:
         at = reserve(ring)
         for word in range(ORIGIN, PAYLOAD):
@@ -162,38 +155,25 @@ def receive_datagrams(
             return True
         coalesced = message[_CONTROL_SIZE] and option[_OPTION_KIND] == UDP_GRO << 32 | SOL_UDP
         if commit(ring, tally, at, length, option[_OPTION_VALUE] & 0xFFFF if coalesced else length):
-            _send(bell, address_of(vector, 0), 1, _MSG_NOSIGNAL)
+            _send(wakeup, address_of(vector, 0), 1, _MSG_NOSIGNAL)
         most, most_bytes = most - 1, most_bytes - length
     return False
 
 
 @kernel
-def drain(fd: int, ring: Integers, tally: Integers, most: int, most_bytes: int, bell: int) -> None:
-    """Repeat `receive_datagrams` until the ring says to stop. Input on `bell` ends a sleep."""
+def drain(
+    fd: int, ring: Integers, tally: Integers, most: int, most_bytes: int, wakeup: int
+) -> None:
+    """Repeat `receive_records` until the ring says to stop. Input on `wakeup` ends a sleep."""
     watched = stack_words(2)  # struct pollfd
     while not atomic_load(ring, STOP):
-        datagrams, packets = tally[DATAGRAMS], tally[PACKETS]
-        atomic_swap(ring, WRITER_AT_SOCKET, 1)
-        for _ in range(_MOST_WAITS):
-            if atomic_load(ring, READER_AT_SOCKET):
-                _usleep(1)
-        ran_dry = receive_datagrams(fd, ring, tally, most, most_bytes, bell)
-        atomic_swap(ring, WRITER_AT_SOCKET, 0)
-        if not ran_dry:
+        records, packets = tally[RECORDS], tally[PACKETS]
+        if not receive_records(fd, ring, tally, most, most_bytes, wakeup):
             continue
-        datagrams, packets = tally[DATAGRAMS] - datagrams, tally[PACKETS] - packets
-        if datagrams > 1 and packets < _WELL_COALESCED * datagrams and not ring[HEAD_START]:
+        records, packets = tally[RECORDS] - records, tally[PACKETS] - packets
+        if records > 1 and packets < _WELL_COALESCED * records:
             # Lone packets are coming fast, and waking for each would cost more than reading it.
             _usleep(1)  # which the kernel's timer slack makes some 50 microseconds
         else:
-            watched[0], watched[1] = _POLLIN << 32 | fd, _POLLIN << 32 | bell
+            watched[0], watched[1] = _POLLIN << 32 | fd, _POLLIN << 32 | wakeup
             _poll(address_of(watched, 0), 2, -1)
-            if atomic_load(ring, HEAD_START) and _size_of_next(fd) < _START_OF_A_FLOOD:
-                _usleep(HEAD_START_MICROSECONDS)
-
-
-@subroutine
-def _size_of_next(fd: int) -> int:
-    """The bytes in the next datagram, or -1."""
-    size: int = _recv(fd, 0, 0, _MSG_PEEK | _MSG_TRUNC)
-    return size

@@ -7,12 +7,16 @@ from collections.abc import AsyncIterator
 from typing import Any, Self
 
 from fecstream.errors import ArgumentError, ClosedError, FecError
+from fecstream.net import UdpSocket
+from fecstream.net.driver import Driver, clock
+from fecstream.net.threads import Workers
 from fecstream.startup import listening
 from fecstream.streams.config import ReceiverConfig
 from fecstream.streams.events import End, Event, Output, ReceiverStats
-from fecstream.streams.receiving.intake import Intake
-from fecstream.streams.receiving.queue import Mailbox
+from fecstream.streams.receiving.core import RING_SIZE, StreamReceiver
+from fecstream.streams.receiving.queue import EventQueue
 from fecstream.values import Address, AddressLike, parse_address
+from fecstream.wire.counters import snapshot
 
 _READS_PER_TURN = 1024
 
@@ -23,27 +27,30 @@ class Receiver:
     Every way of reading takes from one queue, and a cancelled read takes nothing.
     """
 
-    def __init__(self, address: Address, config: ReceiverConfig, intake: Intake) -> None:
-        self.address = address
+    def __init__(self, socket: UdpSocket, workers: Workers, config: ReceiverConfig) -> None:
+        self.address: Address = socket.address
         """As bound."""
-        self._intake, self._once = intake, config.once
-        self._mailbox = Mailbox(config.memory_limit // 2, intake.core.stats)
-        self._loop = asyncio.get_running_loop()
-        self._waiters: list[asyncio.Future[None]] = []  # an Event wakes a reader more slowly
-        self._over: FecError | None = None
+        share = config.memory_limit // 2  # for the core, and as much for messages not yet read
+        self._core = StreamReceiver(config, share, clock())
+        self._queue = EventQueue(share, self._core.stats)
+        self._once, self._has_ended = config.once, False
         self._until_pause = _READS_PER_TURN
+        self._driver = Driver(
+            self._core, socket, workers, ring_size=RING_SIZE, on_events=self._deliver
+        )
 
     @property
     def stats(self) -> ReceiverStats:
         """A snapshot of the counters."""
-        return self._intake.stats
+        self._driver.count_overflows()
+        return snapshot(self._core.stats)
 
     async def recv(self) -> bytes:
         """The next message. Raises `ClosedError` when there will be no more."""
         self._until_pause -= 1
         if self._until_pause < 0:
             await self._pause()
-        while (message := self._mailbox.take_message()) is None:
+        while (message := self._queue.take_message()) is None:
             await self._wait()
         return message
 
@@ -52,7 +59,7 @@ class Receiver:
         if limit is not None and limit < 1:
             raise ArgumentError(f"limit must be 1 or more, not {limit}")
         first = await self.recv()
-        others = iter(self._mailbox.take_message, None)
+        others = iter(self._queue.take_message, None)
         return [first, *itertools.islice(others, limit and limit - 1)]
 
     def __aiter__(self) -> Self:
@@ -75,39 +82,22 @@ class Receiver:
 
     def _wait(self) -> "asyncio.Future[None]":
         self._until_pause = _READS_PER_TURN
-        if self._over:
-            raise self._over.with_traceback(None)
-        waiter: asyncio.Future[None] = self._loop.create_future()
-        self._waiters = [*(other for other in self._waiters if not other.done()), waiter]
-        return waiter
-
-    def _wake(self) -> None:
-        for waiter in self._waiters:
-            if not waiter.done():
-                waiter.set_result(None)
+        if self._has_ended:
+            raise ClosedError("the sender has ended")
+        if isinstance(failure := self._driver.failure, ClosedError):
+            raise ClosedError("the receiver is closed")
+        if failure:
+            raise FecError(f"the receiver failed: {failure!r}") from failure
+        return self._driver.waker.wait()
 
     def _deliver(self, events: list[Output]) -> None:
-        if not events or self._over:
+        if self._has_ended:
             return
-        for event in events:
-            if self._once and type(event) is End:
-                del events[events.index(event) + 1 :]
-                self._finish(ClosedError("the sender has ended"))
+        for index, event in enumerate(events if self._once else ()):
+            if type(event) is End:
+                events, self._has_ended = events[: index + 1], True
                 break
-        self._mailbox.put(events)
-        self._wake()
-
-    def _finish(self, reason: FecError) -> None:
-        self._over = self._over or reason
-        self._wake()
-
-    def _stopped(self, task: "asyncio.Task[Any]") -> None:
-        if task.cancelled():
-            self._finish(ClosedError("the receiver is closed"))
-            return
-        failure = FecError(f"the receiver failed: {task.exception()!r}")
-        failure.__cause__ = task.exception()
-        self._finish(failure)
+        self._queue.put(events)
 
 
 class _Events:
@@ -124,7 +114,7 @@ class _Events:
         receiver._until_pause -= 1
         if receiver._until_pause < 0:
             await receiver._pause()
-        while (event := receiver._mailbox.take_event()) is None:
+        while (event := receiver._queue.take_event()) is None:
             try:
                 await receiver._wait()
             except ClosedError:
@@ -138,13 +128,7 @@ async def open_receiver(
 ) -> AsyncIterator[Receiver]:
     """Listen for streams on `address`. The options are the fields of `ReceiverConfig`."""
     config = ReceiverConfig.merge(config, options)
-    async with listening(parse_address(address), config) as (socket, worker):
-        with contextlib.closing(Intake(socket, config, worker)) as intake:
-            receiver = Receiver(socket.address, config, intake)
-            task = asyncio.create_task(intake.run(receiver._deliver), name="fecstream-receiver")
-            task.add_done_callback(receiver._stopped)
-            try:
-                yield receiver
-            finally:
-                task.cancel()
-                await asyncio.wait([task])
+    async with listening(parse_address(address), config) as (socket, workers):
+        receiver = Receiver(socket, workers, config)
+        with receiver._driver:
+            yield receiver

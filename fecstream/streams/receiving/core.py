@@ -1,161 +1,152 @@
-"""The receiving state machine: packets and the time in, events and a deadline out."""
+"""The receiving core of streams: packets and the time in, events and a deadline out."""
 
+import dataclasses
 import logging
-from collections.abc import Generator, Iterator
+import math
+from typing import Any
 
-from fecstream.keys import Key
+from fecstream.core import Core, Job
 from fecstream.packets import Packets
+from fecstream.streams.config import ReceiverConfig
 from fecstream.streams.events import End, Output, ReceiverStats
-from fecstream.streams.receiving.incoming import IncomingStream, Memory
-from fecstream.streams.receiving.open_block import OpenBlock
-from fecstream.streams.receiving.sequencer import Sequencer, Steps, UnorderedSequencer
+from fecstream.streams.receiving.buffer import MemoryAccount
+from fecstream.streams.receiving.incoming import IncomingStream
 from fecstream.values import Address
-from fecstream.wire.block import Block
+from fecstream.wire.admission import SessionTable
 from fecstream.wire.counters import Drop, drop
 from fecstream.wire.header import STREAM_KINDS, Kind, Run
 from fecstream.wire.parser import PacketParser
-from fecstream.wire.sessions import MAX_SESSIONS, Checkpoint, History, RateLimiter, SessionTable
 
 log = logging.getLogger(__name__)
 
 SENDER_TIMEOUT = 10.0
 """A sender that is silent for this long has gone. If it comes back, its stream resumes."""
+RING_SIZE = 32 * 2**20
 _ESTABLISHED_AFTER = 8  # packets
-_LONGEST_TICK = 0.05
-_NOWHERE = Address("", 0)
+_SHORTEST_TICK, _LONGEST_TICK = 0.005, 0.05
 
 
-Work = Iterator[Block | None]
-"""Short steps that are done as they are iterated. Whoever gets a block must `solve` it first."""
+class StreamReceiver(Core[Output]):
+    """Follows any number of senders, and holds at most `memory_limit` bytes for them.
 
+    It takes no packets and gives nothing up while it decodes, so waiting for a job loses nothing.
+    """
 
-class StreamReceiver:
-    """Follows any number of senders. Finish the steps of one call before making another."""
-
-    def __init__(
-        self, now: float, *, key: Key | None, ordered: bool, max_wait: float, memory_limit: int
-    ) -> None:
+    def __init__(self, config: ReceiverConfig, memory_limit: int, now: float) -> None:
+        super().__init__()
         self.stats = ReceiverStats()
-        self.origins: dict[int, Address] = {}
-        """For each sender, where its newest block came from."""
-        self._parser = PacketParser(STREAM_KINDS, key, self.stats)
-        self._sequencer = Sequencer if ordered else UnorderedSequencer
-        self._max_wait, self._memory_limit = max_wait, memory_limit
+        self.memory = MemoryAccount()
+        self._config, self._memory_limit = config, memory_limit
+        self._parser = PacketParser(STREAM_KINDS, config.key, self.stats)
         self._listening_since = self._next_tick = now
-        self._streams: SessionTable[IncomingStream] = SessionTable()
-        self._history, self._turnstile = History(), RateLimiter()
-        self._memory = Memory()
-        self._events: list[Output] = []
+        self._streams: SessionTable[IncomingStream] = SessionTable(self.stats)
+        self._changed: dict[int, IncomingStream] = {}  # these may have steps to take
+        self._largest: list[IncomingStream] = []  # while room is being made, the largest last
+        self._is_decoding = False
 
     @property
-    def deadline(self) -> float | None:
-        """When to call `tick`."""
-        return self._next_tick if len(self._streams) else None
+    def deadline(self) -> float:
+        return self._next_tick if self.stats.senders and not self._is_decoding else math.inf
 
-    def receive(self, packets: Packets, now: float, origin: Address = _NOWHERE) -> Work:
-        solvable: dict[OpenBlock, IncomingStream] = {}
-        for run in self._parser.parse(packets):
-            stream = self._streams.get(run.header.session) or (yield from self._open(run, now))
-            if stream is None:
-                continue
-            # Only news may move the origin, or a replayed packet could redirect replies.
-            if run.header.block > stream.horizon or not stream.packets:
-                self.origins[stream.session] = origin
-            if block := (yield from stream.add(run, now)):
-                solvable[block] = stream
-            if stream.packets >= _ESTABLISHED_AFTER:
-                self._streams.establish(stream.session)
-            if stream.has_ended:
-                yield from self._close(stream)
-            yield None
-        for block, stream in solvable.items():
-            if block.assembler:  # or it has been finished, or given up, since
-                yield block.assembler
-                yield from stream.collect(block)
-                if stream.has_ended:
-                    yield from self._close(stream)
-        if self._memory.used > self._memory_limit:
-            yield from self._make_room()
+    @property
+    def is_full(self) -> bool:
+        return self._is_decoding
 
-    def receive_next(self, packets: list[bytes], now: float, origin: Address = _NOWHERE) -> int:
-        """A shortcut for `receive`: take packets while each is simply a stream's next message.
-
-        Returns how many it took. A few packets find the caches cold, and their latency is then a
-        matter of how much code they meet. Here they meet a fraction of it, and no numpy.
-        """
-        if (source := self._parser.peek_source(packets)) is None:
-            return 0
-        session, block, first_id, frames = source
+    def origin_of(self, session: int) -> Address | None:
+        """Where a sender is, while it is being followed."""
         stream = self._streams.get(session)
-        if stream is None or self._memory.used > self._memory_limit:
-            return 0
-        is_news = block > stream.horizon
-        if count := stream.add_next(block, first_id, frames, now):
-            if is_news:
-                self.origins[session] = origin
-            if stream.packets - count < _ESTABLISHED_AFTER <= stream.packets:
-                self._streams.establish(session)
-            self.stats.packets += count
-            self.stats.bytes += sum(map(len, packets[:count]))
-        return count
+        return stream.origin if stream else None
 
-    def tick(self, now: float) -> Steps:
-        """Give up on what is overdue. Call it only when no packet is waiting to be received."""
-        if now < self._next_tick:
-            return
-        self._next_tick = now + min(_LONGEST_TICK, max(0.005, self._max_wait / 4))
-        for stream in self._streams.all():
-            yield from stream.expire(now, self._max_wait)
-            if stream.has_ended or now - stream.last_heard >= SENDER_TIMEOUT + self._max_wait:
-                yield from self._close(stream)
+    def receive(self, packets: Packets, origin: Address, now: float) -> None:
+        for run in self._parser.parse(packets):
+            if stream := self._streams.get(run.header.session) or self._open(run, origin, now):
+                is_newcomer = stream.packets < _ESTABLISHED_AFTER
+                stream.add(run, origin, now)
+                self._changed[stream.session] = stream
+                if is_newcomer and stream.packets >= _ESTABLISHED_AFTER:
+                    self._streams.establish(stream.session)
 
-    def take_events(self) -> list[Output]:
-        events = self._events.copy()
-        self._events.clear()
-        return events
+    def note_overflows(self, in_kernel: int, in_reader: int) -> None:
+        for reason, total in (Drop.KERNEL, in_kernel), (Drop.RECEIVER_BEHIND, in_reader):
+            drop(self.stats, reason, total - self.stats.drops[reason])
 
-    def _open(self, run: Run, now: float) -> Generator[None, None, IncomingStream | None]:
-        session = run.header.session
-        checkpoint = self._history.recall(session, run.started)
-        if checkpoint.ended:
+    def tick(self, now: float, is_drained: bool) -> None:
+        pause = self._config.max_wait / 4 if is_drained else 0
+        self._next_tick = now + min(_LONGEST_TICK, max(_SHORTEST_TICK, pause))
+        for stream in self._streams.all() if is_drained else ():
+            stream.expire(now)
+            if now - stream.last_heard >= SENDER_TIMEOUT + stream.max_wait:
+                stream.close()
+            self._changed[stream.session] = stream
+
+    def poll_events(self) -> list[Output]:
+        while not (self._events or self._is_decoding):
+            if self._changed:
+                self._step(next(iter(self._changed.values())))
+            elif not self._make_room():
+                break
+        return super().poll_events()
+
+    def _step(self, stream: IncomingStream) -> None:
+        if job := stream.poll_job():
+            self._decode(job)
+        elif not stream.step(self._events):
+            del self._changed[stream.session]
+            if stream.is_closing and (end := self._remove(stream)):
+                self._events.append(end)
+                log.debug("sender %016x %s", end.sender, "ended" if end.clean else "fell silent")
+
+    def _decode(self, job: Job[Any]) -> None:
+        def done(result: Any, now: float) -> None:
+            self._is_decoding = False
+            job.done(result, now)
+
+        self._is_decoding = True
+        self.jobs.append(dataclasses.replace(job, done=done))
+
+    def _open(self, run: Run, origin: Address, now: float) -> IncomingStream | None:
+        start = self._streams.closed.recall(run.header.session, run.started)
+        if start.ended:
             # The ending comes in several copies, and they are no fault.
             drop(self.stats, Drop.ENDED_SESSION, len(run.ids) * (run.header.kind is Kind.STREAM))
             return None
-        if not self._turnstile.admits(session, now):
-            drop(self.stats, Drop.SESSION_LIMIT, len(run.ids))
+        if not self._streams.admit(run, now, self._evict):
             return None
-        if len(self._streams) >= MAX_SESSIONS:
-            stalest = self._streams.stalest_newcomer()
-            drop(self.stats, Drop.SESSION_LIMIT, stalest.packets if stalest else len(run.ids))
-            if stalest is None:
-                return None
-            yield from self._close(stalest, announce=False)
-        sequencer = self._sequencer(session, checkpoint, self._events, self.stats)
-        stream = IncomingStream(run, sequencer, self.stats, self._memory, self._listening_since)
-        self._streams.add(session, stream)
+        stream = IncomingStream(
+            run, origin, start, self._config, self.stats, self.memory, self._listening_since
+        )
+        self._streams.add(stream.session, stream)
         self.stats.senders += 1
         return stream
 
-    def _close(self, stream: IncomingStream, announce: bool = True) -> Steps:
-        ended, sequencer = stream.has_ended, stream.sequencer
-        yield from stream.close()
+    def _evict(self, newcomer: IncomingStream) -> None:
+        newcomer.close()
+        while newcomer.step(self._events):  # it has only a few packets
+            pass
+        self._changed.pop(newcomer.session, None)
+        self._remove(newcomer)
+
+    def _remove(self, stream: IncomingStream) -> End | None:
+        reached, closed = stream.release(), self._streams.closed
         self._streams.remove(stream.session)
-        del self.origins[stream.session]
         self.stats.senders -= 1
         # Stale packets of a sender that has gone open its stream again, but are no news.
-        has_news = sequencer.sequence > self._history.recall(stream.session, 0).sequence
-        checkpoint = Checkpoint(ended, sequencer.position, sequencer.sequence)
-        self._history.record(stream.session, stream.started, checkpoint)
-        if announce and (ended or has_news):
-            self._events.append(End(stream.session, clean=ended))
-            log.debug("sender %016x %s", stream.session, "ended" if ended else "fell silent")
+        has_news = reached.sequence > closed.recall(stream.session, 0).sequence
+        closed.record(stream.session, stream.started, reached)
+        return End(stream.session, reached.ended) if reached.ended or has_news else None
 
-    def _make_room(self) -> Steps:
-        """The streams that hold the most give up their oldest blocks."""
-        target = self._memory_limit * 7 // 8  # some slack, so that a flood sorts seldom
-        streams = sorted(self._streams.all(), key=lambda stream: stream.memory)
-        while self._memory.used > target:
-            stream = streams.pop()
-            while stream.memory and self._memory.used > target:
-                drop(self.stats, Drop.MEMORY_LIMIT)
-                yield from stream.give_up_oldest()
+    def _make_room(self) -> bool:
+        """Past the limit, have the stream that holds the most give some up. False if none must."""
+        # Once begun, it goes on to make some slack, so that a flood sorts seldom.
+        if self.memory.used <= self._memory_limit * (7 / 8 if self._largest else 1):
+            self._largest.clear()
+            return False
+        if not self._largest:
+            self._largest = sorted(self._streams.all(), key=lambda stream: stream.memory.used)
+        if (stream := self._largest[-1]).memory.used:
+            drop(self.stats, Drop.MEMORY_LIMIT)
+            stream.give_up_oldest()
+            self._changed[stream.session] = stream
+        else:
+            self._largest.pop()
+        return True

@@ -12,7 +12,7 @@ _EVENT_COST, _MESSAGE_COST = 512, 48
 _ROOM_FOR_NOTICES = 4 * 2**20
 
 
-class Mailbox:
+class EventQueue:
     """A queue with a limit in bytes. When it is full, new messages turn into gaps."""
 
     def __init__(self, limit: int, stats: ReceiverStats) -> None:

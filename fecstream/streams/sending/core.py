@@ -1,19 +1,26 @@
-"""The sending state machine: messages and the time in, packets and a deadline out."""
+"""The sending core of a stream: messages in, packets out on request."""
 
+import math
 from collections import deque
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Never
 
+from fecstream.core import Core, Job, Transmit
 from fecstream.errors import ClosedError
 from fecstream.packets import Packets
-from fecstream.streams import frames
-from fecstream.wire import protection
+from fecstream.streams.config import SenderConfig
+from fecstream.wire import frames, protection
+from fecstream.wire.decoding import BlockShape, lane_for
 from fecstream.wire.header import MAX_BLOCK_BYTES, MAX_POSITION, MAX_REPAIR, Header, Kind, seed_for
 from fecstream.wire.packer import Packer, matrix, rows
-from fecstream.wire.protection import STREAM_FAILURE, Protection
+from fecstream.wire.protection import STREAM_FAILURE
 
 MARK_INTERVAL = 0.5
 """An idle sender says this often where it stands, which shows a receiver what it has missed."""
+ENDING_INTERVAL = 0.003
+"""Between the copies of the last mark, so that one burst of loss cannot take them all."""
+_MESSAGE_COST = 64  # beside its bytes, so that a queue of empty ones is bounded too
+_PACKETS_PER_TRANSMIT = 256
 
 
 @dataclass(slots=True)
@@ -31,150 +38,187 @@ class SenderStats:
     """Packets that the system refused, as when there is no route."""
 
 
-@dataclass(frozen=True, slots=True)
-class Encoding:
-    """A closed block whose repair is still to be computed, perhaps on another thread."""
+@dataclass(slots=True)
+class _Block:
+    """The block that is being filled."""
 
-    packer: Packer
-    header: Header
-    source: list[Packets]
-    symbol_size: int
-
-    def run(self) -> Packets:
-        repair = self.header.code().encode(matrix(self.source, self.symbol_size))
-        return self.packer.pack(self.header, self.header.k, rows(repair))
+    position: int
+    seed: int
+    source: list[Packets] = field(default_factory=list)
+    k: int = 0
+    first_sequence: int = 0
+    closes_at: float = math.inf
 
 
-class StreamSender:
-    """Fills `outbox`, which the caller must send in order.
+class StreamSender(Core[Never]):
+    """Messages wait in a queue. Whenever the outbox is empty, they all move there as packets.
 
-    A block's repair stands before the next block's source. That is what lets a receiver take a
-    later block as evidence that nothing more will come for an earlier one.
+    In the outbox, a block's repair stands before the next block's source. That is what lets a
+    receiver take a later block as evidence that nothing more will come for an earlier one.
     """
 
-    def __init__(self, packer: Packer, packet_size: int, now: float, position: int = 0) -> None:
-        self.outbox: deque[Packets | Encoding] = deque()
+    def __init__(self, config: SenderConfig, packer: Packer, now: float, position: int = 0) -> None:
+        super().__init__()
         self.stats = SenderStats()
         self.session = packer.session
-        self._packer = packer
-        self._frame_size = packet_size - packer.overhead
-        self._frame_room = self._frame_size - frames.FRAME.size
-        self._started = self._last_sent = self._opened = now
-        self._position = position  # of the open block
-        self._seed = seed_for(self.session, position)
+        self.room = 0
+        """The bytes that may still be queued. A caller that can wait does so until it is over 0."""
+        self._packer, self._frame_size = packer, config.packet_size - packer.overhead
+        self._queue: list[bytes] = []
+        self._outbox: deque[Packets | Job[Packets]] = deque()
+        self._is_encoding = False  # the repair that belongs at the head of the outbox
+        self._capacity = self._room_in_outbox = 0
+        self._block = _Block(position, seed_for(self.session, position))
         self._sequence = position  # of the next message
-        self._open: list[Packets] = []  # the open block's frames
-        self._lone: list[bytes] = []  # and its latest ones, if those were sent alone
-        self._k = self._longest = self._first_sequence = 0  # of the open block
-        self.configure(Protection(), block_size=1, max_delay=0)
+        self._started, self._next_mark = now, now + MARK_INTERVAL
+        self._endings_left = 0
+        self.configure(config, now)
 
-    def configure(self, new: Protection, block_size: int, max_delay: float) -> None:
-        """Set how blocks are formed from here on."""
-        self.flush()
-        self._protection, self._max_delay = new, max_delay
-        # Source and repair alike must fit a receiver's limit on one block.
-        fitting = MAX_BLOCK_BYTES // self._frame_size
-        self._block_size = protection.largest_k(
-            new, min(block_size, fitting), min(MAX_REPAIR, fitting), STREAM_FAILURE
-        )
+    @property
+    def rate(self) -> float:
+        return self.config.rate
 
     @property
     def deadline(self) -> float:
-        """When to call `tick`."""
-        next_mark = self._last_sent + MARK_INTERVAL
-        return min(next_mark, self._opened + self._max_delay) if self._k else next_mark
-
-    def tick(self, now: float) -> None:
-        if self._k and now >= self._opened + self._max_delay:
-            self.flush()
-        if now >= self._last_sent + MARK_INTERVAL:
-            self.outbox.append(self._mark(now, ended=False))
-
-    def send(self, messages: Sequence[bytes], now: float) -> None:
-        new = frames.split(messages, self._sequence, self._frame_size)
-        if self._position + self._k + len(new) > MAX_POSITION:
-            raise ClosedError("this sender has used all its 2^48 positions: open a new one")
-        self._sequence += len(messages)
-        self.stats.messages_sent += len(messages)
-        self._gather_lone()
-        taken = 0
-        while taken < len(new):
-            batch = new[taken : taken + self._block_size - self._k]
-            header = self._header(Kind.STREAM, 0, self._age(now))
-            self._open.append(bodies := Packets.of(batch))
-            self.outbox.append(self._packer.pack(header, self._k, bodies))
-            self._add_to_block(batch, now)
-            taken += len(batch)
-
-    def lone_packet(self, message: bytes, now: float) -> bytes | None:
-        """The packet that `send` would make of `message`, if one will do. It changes nothing.
-
-        This spares a lone message numpy and all bookkeeping before it leaves. If the caller does
-        send it, with the outbox empty, `sent_alone` is due next.
-        """
-        position, index = self._position, self._k
-        if len(message) > self._frame_room or position + index >= MAX_POSITION:
-            return None
-        frame = frames.whole(message, self._sequence)
-        return self._packer.pack_source(position, self._seed, self._age(now), index, frame)
-
-    def sent_alone(self, message: bytes, now: float) -> None:
-        frame = frames.whole(message, self._sequence)
-        self._sequence += 1
-        self.stats.messages_sent += 1
-        self._lone.append(frame)
-        if len(self._lone) >= frames.per_step(len(frame)):
-            self._gather_lone()
-        self._add_to_block([frame], now)
-
-    def flush(self) -> None:
-        """Close the open block, with repair for what it really holds."""
-        if not self._k:
-            return
-        self._gather_lone()
-        k = self._k
-        if repair := protection.repair_count(self._protection, k, STREAM_FAILURE):
-            header = self._header(Kind.STREAM, k, repair)
-            self.outbox.append(Encoding(self._packer, header, self._open, self._longest))
-        self.stats.blocks += 1
-        self.stats.repair_packets += repair
-        self._position += k
-        self._seed = seed_for(self.session, self._position)
-        self._open, self._k, self._longest = [], 0, 0
+        if self._outbox or self._is_encoding:
+            return math.inf
+        return min(self._next_mark, self._block.closes_at)
 
     @property
-    def ending_copies(self) -> int:
-        """How often to call `end`, with pauses between so that one burst cannot take them all."""
-        return protection.copies(self._protection, STREAM_FAILURE)
+    def is_idle(self) -> bool:
+        """Has it given out every packet that it has been asked to send?"""
+        return not (self._queue or self._outbox or self._is_encoding or self._endings_left)
+
+    def configure(self, config: SenderConfig, now: float) -> None:
+        """Set the rate, and how blocks are formed from the next message on."""
+        self.flush(now)
+        self.config = config
+        # Source and repair alike must fit a receiver's limit on one block.
+        fitting = MAX_BLOCK_BYTES // self._frame_size
+        self._block_size = protection.largest_k(
+            config, min(config.block_size, fitting), min(MAX_REPAIR, fitting), STREAM_FAILURE
+        )
+        # About 50 ms of a paced link: enough for efficient blocks, little enough to stay live.
+        capacity = int(min(2**19, max(2**15, config.rate / 8 * 0.05)))
+        self.room += capacity - self._capacity
+        self._capacity = capacity
+
+    def write(self, message: bytes) -> None:
+        self._queue.append(message)
+        self.room -= len(message) + _MESSAGE_COST
+
+    def write_many(self, messages: list[bytes]) -> None:
+        self._queue += messages
+        self.room -= sum(map(len, messages)) + _MESSAGE_COST * len(messages)
+
+    def flush(self, now: float) -> None:
+        """Close the open block after all that has been written."""
+        self._pack_queue(now)
+        self._close_block()
 
     def end(self, now: float) -> None:
-        self.flush()
-        self.outbox.append(self._mark(now, ended=True))
+        """Flush, and tell the receivers that the stream is over."""
+        self.flush(now)
+        self._endings_left = protection.copies(self.config, STREAM_FAILURE)
+        self._next_mark = now
 
-    def _add_to_block(self, batch: list[bytes], now: float) -> None:
-        if not self._k:
-            self._opened, self._first_sequence = now, frames.parse(batch[0])[0]
-        self.stats.source_packets += len(batch)
-        self._k += len(batch)
-        self._longest = max(self._longest, *map(len, batch))
-        self._last_sent = now
-        if self._k == self._block_size:
-            self.flush()
+    def tick(self, now: float, is_drained: bool) -> None:
+        self._fill_outbox(now)
 
-    def _gather_lone(self) -> None:
-        if self._lone:
-            self._open.append(Packets.of(self._lone))
-            self._lone.clear()
+    def poll_transmit(self, now: float, budget: int) -> Transmit | None:
+        if self._is_encoding:
+            return None
+        if not self._outbox:
+            if not self._queue:
+                return None
+            self._fill_outbox(now)
+        head = self._outbox.popleft()
+        if isinstance(head, Job):  # started only now, so that no source waits for it
+            self._is_encoding = True
+            self.jobs.append(head)
+            return None
+        packets, size = self._take_within(budget, head)
+        self.stats.packets += len(packets)
+        self.stats.bytes += size
+        if not self._outbox:
+            self.room += self._room_in_outbox
+            self._room_in_outbox = 0
+        return Transmit(packets)
 
-    def _mark(self, now: float, ended: bool) -> Packets:
-        self._last_sent = now
-        sequence = self._first_sequence if self._k else self._sequence
-        header = self._header(Kind.STREAM_MARK, 0, self._age(now))
-        return self._packer.pack(header, 0, Packets.of([frames.MARK.pack(sequence, ended)]))
+    def _take_within(self, budget: int, packets: Packets) -> tuple[Packets, int]:
+        """The leading packets and their size. The others go back to the outbox."""
+        if len(packets) <= _PACKETS_PER_TRANSMIT and (size := packets.size) <= budget:
+            return packets, size
+        totals = packets.lengths[:_PACKETS_PER_TRANSMIT].cumsum()
+        count = max(1, int(totals.searchsorted(budget, "right")))
+        if count < len(packets):
+            self._outbox.appendleft(packets[count:])
+        return packets[:count], totals.item(count - 1)
 
-    def _header(self, kind: Kind, k: int, repair: int) -> Header:
-        return Header(kind, self.session, self._position, self._seed, k, repair)
+    def _fill_outbox(self, now: float) -> None:
+        self._pack_queue(now)  # first, so that no message waits for a block's repair
+        if now >= self._block.closes_at:
+            self._close_block()
+        if now >= self._next_mark:
+            self._add_mark(now)
 
-    def _age(self, now: float) -> int:
-        age = int(1000 * (now - self._started))
-        return age if age < frames.MAX_AGE_MS else frames.MAX_AGE_MS
+    def _pack_queue(self, now: float) -> None:
+        if not self._queue:
+            return
+        labels, payloads = frames.split(self._queue, self._sequence, self._frame_size)
+        if self._block.position + self._block.k + len(labels) > MAX_POSITION:
+            raise ClosedError("this sender has used all its 2^48 positions: open a new one")
+        self._sequence += len(self._queue)
+        self.stats.messages_sent += len(self._queue)
+        self.stats.source_packets += len(labels)
+        self._queue, self._room_in_outbox = [], self._capacity - self.room
+        self._next_mark = now + MARK_INTERVAL
+        first = 0
+        while first < len(labels):
+            block = self._block
+            if not block.k:
+                block.first_sequence = labels[first] >> frames.SEQUENCE_SHIFT
+                block.closes_at = now + self.config.max_delay
+            end = min(len(labels), first + self._block_size - block.k)
+            block.source.append(source := frames.pack(labels[first:end], payloads[first:end]))
+            self._outbox.append(self._packer.pack(self._header(Kind.STREAM, now), block.k, source))
+            block.k, first = block.k + end - first, end
+            if block.k == self._block_size:
+                self._close_block()
+
+    def _close_block(self) -> None:
+        """It gets repair for what it really holds."""
+        block = self._block
+        if not block.k:
+            return
+        if repair := protection.repair_count(self.config, block.k, STREAM_FAILURE):
+            self._outbox.append(self._encoding(block, repair))
+        self.stats.blocks += 1
+        self.stats.repair_packets += repair
+        end = block.position + block.k
+        self._block = _Block(end, seed_for(self.session, end))
+
+    def _encoding(self, block: _Block, repair: int) -> Job[Packets]:
+        header = Header(Kind.STREAM, self.session, block.position, block.seed, block.k, repair)
+        size = max(max(source.lengths.tolist()) for source in block.source)
+
+        def encode() -> Packets:
+            symbols = header.code().encode(matrix(block.source, size))
+            return self._packer.pack(header, block.k, rows(symbols))
+
+        return Job(lane_for(BlockShape(block.k, repair, block.seed, size)), encode, self._encoded)
+
+    def _encoded(self, repair: Packets, now: float) -> None:
+        self._is_encoding = False
+        self._outbox.appendleft(repair)
+
+    def _add_mark(self, now: float) -> None:
+        sequence = self._block.first_sequence if self._block.k else self._sequence
+        body = Packets.of([frames.MARK.pack(sequence, self._endings_left > 0)])
+        self._outbox.append(self._packer.pack(self._header(Kind.STREAM_MARK, now), 0, body))
+        self._endings_left = max(0, self._endings_left - 1)
+        self._next_mark = now + (ENDING_INTERVAL if self._endings_left else MARK_INTERVAL)
+
+    def _header(self, kind: Kind, now: float) -> Header:
+        age = min(int(1000 * (now - self._started)), frames.MAX_AGE_MS)
+        return Header(kind, self.session, self._block.position, self._block.seed, 0, 0, age)
