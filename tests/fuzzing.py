@@ -141,8 +141,8 @@ def fuzz_manifest(chance):
 def fuzz_stream(chance):
     """Nothing is delivered out of order, all state drains, and the next stream arrives."""
     ordered = chance.random() < 0.7
-    limit, hurries = chance.choice([2**16, 2**28]), chance.random() < 0.5
-    sim = Simulation(hurries=hurries, ordered=ordered, memory_limit=limit, max_wait=0.1)
+    limit = chance.choice([2**16, 2**28])
+    sim = Simulation(ordered=ordered, memory_limit=limit, max_wait=0.1)
     packets = traffic(chance, recorded_stream(), [Kind.STREAM])
     step = chance.choice([1, 7, 1000])
     for first in range(0, len(packets), step):
@@ -150,7 +150,7 @@ def fuzz_stream(chance):
         sim.inject(packets[first : first + step])
     sim.now += 11
     sim.inject([])
-    assert (sim.stats.senders, sim.receiver._memory.used) == (0, 0)
+    assert (sim.stats.senders, sim.receiver.memory.used) == (0, 0)
     last = {}
     for event in sim.events if ordered else ():
         if type(event) is Datagram:

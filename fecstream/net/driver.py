@@ -172,20 +172,17 @@ class Driver(Generic[Event]):
 
     def _start(self, job: Job[Any]) -> None:
         if job.lane is Lane.INLINE:
-            job.done(job.run(), clock())
+            _conclude(job, job.run)
         else:
             running = self._workers.run(job.lane, job.run)
             running.add_done_callback(functools.partial(self._finish, job))
 
     def _finish(self, job: Job[Any], finished: "asyncio.Future[Any]") -> None:
-        error = finished.exception()
+        finished.exception()  # so that it counts as seen, even if nobody is left to tell
         if self.failure:
             return
         try:
-            if isinstance(error, OSError) and job.failed:
-                job.failed(error, clock())
-            else:
-                job.done(finished.result(), clock())
+            _conclude(job, finished.result)
         except Exception as failure:
             self.close(failure)
         self.advance()
@@ -208,3 +205,14 @@ class Driver(Generic[Event]):
     def _on_timer(self) -> None:
         self._timer, self._timer_due = None, math.inf
         self.advance()
+
+
+def _conclude(job: Job[Any], get_result: Callable[[], Any]) -> None:
+    try:
+        result = get_result()
+    except OSError as error:
+        if job.failed is None:
+            raise
+        job.failed(error, clock())
+    else:
+        job.done(result, clock())

@@ -88,7 +88,10 @@ def _locate(
     found, count = np.empty((4, len(ids)), np.uint64), 0
     for index in range(len(ids)):
         start, room = starts[index], lengths[index] - FRAME_OVERHEAD
-        if room < 0 or (size := data[start + 8] + 256 * data[start + 9]) > room:
+        if room < 0:
+            continue
+        size = np.int64(data[start + 8]) + 256 * np.int64(data[start + 9])
+        if size > room:
             continue
         label = np.uint64(0)
         for byte in range(8):

@@ -1,6 +1,5 @@
 """What tests on real sockets share."""
 
-import math
 import os
 import random
 import select
@@ -8,7 +7,7 @@ import threading
 import time
 from socket import AF_INET, SOCK_DGRAM, SOL_SOCKET, fromfd
 
-from fecstream.net import Inbox, Pacer
+from fecstream.net.reader import SocketReader
 from fecstream.packets import Packets
 from fecstream.values import Address
 
@@ -22,11 +21,12 @@ def payloads(lengths, seed=0):
 
 
 def collect(source, count):
-    """Read at least `count` packets from a socket or an inbox."""
+    """Read at least `count` packets from a socket or a reader."""
     packets = []
     while len(packets) < count:
-        if isinstance(source, Inbox):
-            ready, arrivals = source.wait(PATIENCE), source.take(1 << 20)
+        if isinstance(source, SocketReader):
+            until(lambda: source.backlog)
+            ready, arrivals = True, source.take(1 << 20)
         else:
             ready, arrivals = select.select([source], [], [], PATIENCE)[0], source.receive()
         assert ready, f"only {len(packets)} of {count} packets came"
@@ -49,7 +49,9 @@ def resources():
 
 
 def send_all(socket, packets, to=None):
-    socket.send_paced(Packets.of(packets), to or socket.peer, Pacer(math.inf), threading.Event())
+    batch = Packets.of(packets)
+    while len(batch := batch[socket.send(batch, to or socket.peer) :]):
+        socket.wait_for_room()
 
 
 def set_option(socket, option, value):

@@ -1,13 +1,10 @@
 import math
 import random
 
-import numpy as np
 import pytest
 
-from fecstream.errors import ArgumentError
-from fecstream.net import Pacer
+from fecstream.net.pacer import Pacer
 
-BACKLOG = np.full(5000, 1400)
 RATES = [1e6, 1e7, 1e8, 1e9, 2e9]
 
 
@@ -34,7 +31,9 @@ def run(pacer, seconds, sleep=exact, start=1000.0):
     generator, now, bursts = random.Random(1), start, []
     while now < start + seconds:
         burst = 0
-        while count := pacer.admit(BACKLOG, now):
+        while budget := pacer.budget(now):
+            count = max(1, budget // 1400)
+            pacer.charge(1400 * count, now)
             burst += count
         bursts.append(burst)
         now += sleep(pacer.delay(now), generator)
@@ -64,36 +63,35 @@ def test_a_long_pause_earns_only_a_little_credit():
 
 def test_a_lone_packet_leaves_at_once_however_large_and_is_paid_for_after():
     pacer = Pacer(8000)
-    assert pacer.admit(np.array([60_000, 1]), 5.0) == 1
+    assert pacer.budget(5.0)
+    pacer.charge(60_000, 5.0)
     assert pacer.delay(5.0) == pytest.approx(60)
-    assert pacer.admit(np.array([1]), 64.0) == 0
+    assert pacer.budget(64.0) == 0
 
 
-def test_unpaced_admits_everything():
+def test_unpaced_is_never_in_debt():
     pacer = Pacer(math.inf)
-    assert (pacer.admit(BACKLOG, 0.0), pacer.delay(0.0)) == (5000, 0)
-
-
-def test_nothing_to_send_admits_nothing():
-    assert Pacer(1e6).admit(BACKLOG[:0], 0.0) == 0
+    pacer.charge(10**9, 0.0)
+    assert pacer.budget(0.0) > 65_507
+    assert pacer.delay(0.0) == 0
 
 
 @pytest.mark.parametrize("first", [1000, 1e9, math.inf])
 def test_a_new_rate_holds_at_once(first):
     pacer = Pacer(first)
-    pacer.admit(BACKLOG, 1000.0)
-    pacer.rate = 1e8
-    assert sum(run(pacer, 1)) * 1400 * 8 == pytest.approx(pacer.rate, rel=0.01)
+    pacer.charge(1400, 1000.0)
+    pacer.set_rate(1e8, 1000.0)
+    assert sum(run(pacer, 1)) * 1400 * 8 == pytest.approx(1e8, rel=0.01)
 
 
-def test_setting_the_same_rate_forgives_no_debt():
-    pacer = Pacer(1e6)
-    pacer.admit(BACKLOG, 0.0)
-    pacer.rate = 1e6
-    assert pacer.admit(BACKLOG, 0.0) == 0
-
-
-@pytest.mark.parametrize("rate", [0, -1, math.nan])
-def test_a_rate_must_be_positive(rate):
-    with pytest.raises(ArgumentError, match="rate"):
-        Pacer(rate)
+@pytest.mark.parametrize("rate", [1e6, 1e8])
+def test_a_rate_that_is_set_every_5_ms_neither_gains_nor_loses(rate):
+    pacer, sent = Pacer(rate), 0
+    for millisecond in range(4000):
+        now = millisecond / 1000
+        if millisecond % 5 == 0:
+            pacer.set_rate(rate * (1.5 if millisecond % 10 else 0.5), now)
+        while budget := pacer.budget(now):
+            pacer.charge(size := max(1400, budget), now)
+            sent += size
+    assert sent * 8 / 4 == pytest.approx(rate, rel=0.01)

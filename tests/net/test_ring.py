@@ -12,13 +12,13 @@ from tests.net.support import payloads
 MIB = 1 << 20
 
 
-def write(ring, datagram, packet_length=None, port=1):
+def write(ring, record, packet_length=None, port=1):
     """Do as a driver does. True if the reader is to be woken."""
     at = reserve(ring.words)
-    record = pack(("127.0.0.1", port)) + datagram
-    ring.memory[8 * (at + ORIGIN) : 8 * (at + PAYLOAD) + len(datagram)] = record
+    record = pack(("127.0.0.1", port)) + record
+    ring.memory[8 * (at + ORIGIN) : 8 * (at + PAYLOAD) + len(record)] = record
     tally = np.zeros(2, np.int64)
-    return commit(ring.words, tally, at, len(datagram), packet_length or len(datagram))
+    return commit(ring.words, tally, at, len(record), packet_length or len(record))
 
 
 def listed(arrivals):
@@ -40,16 +40,16 @@ def test_it_is_a_queue_and_what_was_taken_stays_whole_until_the_next_take(steps)
             assert copy == [model.popleft() for _ in copy]
         else:
             length, count, port = step
-            for datagram in payloads([length] * count, seed):
+            for record in payloads([length] * count, seed):
                 overflows = ring.overflows
-                write(ring, datagram, port=port)
+                write(ring, record, port=port)
                 if ring.overflows == overflows:
-                    model.append((Address("127.0.0.1", port), datagram))
+                    model.append((Address("127.0.0.1", port), record))
         assert bool(ring.backlog) == bool(model)
     assert not model
 
 
-def test_a_coalesced_datagram_is_cut_into_its_packets():
+def test_a_coalesced_record_is_cut_into_its_packets():
     ring = Ring(MIB)
     write(ring, b"aaabbbc", 3)
     write(ring, b"ddee", 2)
@@ -67,7 +67,7 @@ def test_small_packets_are_packed_densely_and_taken_in_bounded_batches():
     assert sum(counts) == 50_000
 
 
-def test_a_full_ring_counts_packets_and_not_datagrams():
+def test_a_full_ring_counts_packets_and_not_records():
     ring = Ring(MIB)
     for _ in range(100):
         write(ring, bytes(60_000), 1000)

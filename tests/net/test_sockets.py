@@ -2,7 +2,6 @@ import logging
 import shlex
 import socket
 import sys
-import threading
 
 import numpy as np
 import pytest
@@ -10,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fecstream.errors import ArgumentError, ClosedError, NetworkError
-from fecstream.net import Inbox, Pacer, UdpSocket
+from fecstream.net import UdpSocket
+from fecstream.net.reader import SocketReader
 from fecstream.packets import Packets
 from fecstream.values import Address
 from tests.net.support import (
     ANY_PORT,
-    PATIENCE,
     collect,
     payloads,
     send_all,
@@ -31,9 +30,9 @@ def warnings(caplog):
     return [record.getMessage() for record in caplog.records if record.levelno >= logging.WARNING]
 
 
-def packets_per_datagram(receiver):
-    datagrams, packets = receiver._backend.tally
-    return packets / datagrams
+def packets_per_record(receiver):
+    records, packets = receiver._backend.tally
+    return packets / records
 
 
 @given(runs=runs, stride=st.integers(1, 3))
@@ -65,7 +64,7 @@ def test_a_batch_too_large_for_one_system_call_arrives(sender, receiver, lengths
 def test_equal_packets_travel_together_unless_the_portable_path_is_forced(driver, sender, receiver):
     send_all(sender, payloads([1000] * 39 + [5]))
     collect(receiver, 40)
-    assert packets_per_datagram(receiver) == (40 if driver == "native" else 1)
+    assert packets_per_record(receiver) == (40 if driver == "native" else 1)
 
 
 @linux_only
@@ -75,7 +74,7 @@ def test_where_segmenting_fails_packets_go_one_by_one_from_then_on(sender, recei
         set_option(sender, no_checksums, refuse)
         send_all(sender, payloads([5] + [1000] * 20))
         assert collect(receiver, 21) == payloads([5] + [1000] * 20)
-    assert (packets_per_datagram(receiver), sender.send_errors) == (1, 0)
+    assert (packets_per_record(receiver), sender.send_errors) == (1, 0)
 
 
 @pytest.mark.parametrize("host", ["127.0.0.1", "::1"])
@@ -125,24 +124,7 @@ def test_the_kernels_drops_are_counted_in_packets(sender, receiver):
     assert receiver.kernel_drops == 1000 - received
 
 
-def test_a_paced_send_delivers_everything(sender, receiver):
-    packets = payloads([1000] * 60)
-    sender.send_paced(Packets.of(packets), sender.peer, Pacer(2e7), threading.Event())
-    assert collect(receiver, 60) == packets
-
-
-def test_a_paced_send_holds_packets_back_and_ends_when_stopped(sender, receiver):
-    stop = threading.Event()
-    arguments = Packets.of([bytes(9000)] * 3), sender.peer, Pacer(1000), stop
-    thread = threading.Thread(target=sender.send_paced, args=arguments)
-    thread.start()
-    first = collect(receiver, 1)
-    stop.set()
-    thread.join(PATIENCE)
-    assert (thread.is_alive(), len(first), receiver.receive()) == (False, 1, [])
-
-
-def test_a_full_send_buffer_consumes_fewer_and_loses_none(driver, network):
+async def test_a_full_send_buffer_consumes_fewer_and_loses_none(driver, network):
     near, far = network.add_host("near"), network.add_host("far")
     near.run(shlex.split("tc qdisc add dev e0 root tbf rate 40mbit burst 70kb limit 9mb"))
     packets = payloads([1400] * 700)
@@ -150,14 +132,14 @@ def test_a_full_send_buffer_consumes_fewer_and_loses_none(driver, network):
         receiver = UdpSocket.listen(Address(far.ipv4, 0))
     with near.entered():
         sender = UdpSocket.towards(receiver.address)
-    with sender, receiver, Inbox(receiver, 4 << 20) as inbox:
+    with sender, receiver, SocketReader(receiver, 4 << 20, lambda: None) as reader:
         send_all(sender, [b"this finds the neighbour"])
-        collect(inbox, 1)
+        collect(reader, 1)
         set_option(sender, socket.SO_SNDBUF, 20_000)
         consumed = sender.send(Packets.of(packets), sender.peer)
         assert 0 < consumed < 700
         send_all(sender, packets[consumed:])
-        assert collect(inbox, 700) == packets
+        assert sorted(collect(reader, 700)) == sorted(packets)  # tbf reorders between cores
 
 
 @pytest.mark.parametrize(

@@ -6,10 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fecstream import ClosedError, Datagram, Gap, Key
+from fecstream import Address, ClosedError, Datagram, Gap, Key, SenderConfig
+from fecstream.core import Lane
 from fecstream.wire.header import MAX_BLOCK_SYMBOLS, MAX_POSITION, Kind
-from fecstream.wire.protection import Protection
 from tests.forging import fields
+from tests.simulation import VirtualDriver
 from tests.streams.simulation import Simulation, numbered
 
 KEY = Key(bytes(32))
@@ -52,7 +53,7 @@ def test_a_block_closes_when_full_late_or_flushed_with_repair_for_what_it_holds(
     sim.send(sender, numbered(13))
     sim.wait(0.021)
     sim.send(sender, numbered(7))
-    sender.flush()
+    sender.flush(sim.now)
     sim.wait(0)
     shapes = [fields(packet)[3] for packet in sim.sent if fields(packet)[3]]
     assert shapes == [10] * 3 + [3] * 1 + [7] * 3
@@ -98,7 +99,7 @@ def test_protection_changes_mid_stream():
     sender = sim.add_sender(loss=0.05)
     sim.send(sender, numbered(200), interval=0.001)
     before = sender.stats.repair_packets
-    sender.configure(Protection(loss=0.5), block_size=64, max_delay=0.02)
+    sender.configure(SenderConfig(loss=0.5, block_size=64), sim.now)
     sim.drop = lambda packet, chance=random.Random(1).random: chance() < 0.45  # noqa: B008
     sim.send(sender, numbered(200, first=200), interval=0.001)
     sim.close(sender)
@@ -151,7 +152,8 @@ def test_counters_near_their_maximum_do_not_wrap_and_stale_packets_do_not_mix():
         sim.senders.clear()
         sim.sent.clear()
     with pytest.raises(ClosedError, match="open a new one"):
-        sender.send([b"one too many"], sim.now)
+        sender.write(b"one too many")
+        sender.flush(sim.now)
 
 
 @pytest.mark.parametrize("key", [None, KEY])
@@ -201,3 +203,42 @@ def test_every_message_is_either_delivered_right_or_in_a_gap(
     assert (accounted if ordered else sorted(accounted)) == list(range(len(messages)))
     assert sim.ends == [True]
     assert sim.stats.messages_received + sim.stats.messages_lost == len(messages)
+
+
+def test_room_counts_what_is_queued_even_if_the_sender_is_never_idle():
+    sim = Simulation()
+    sender = sim.add_sender(rate="40M", repair=0)
+    capacity, written = sender.room, 0
+    while written < 1500:
+        while sender.room > 0:
+            sender.write(bytes(1000))
+            written += 1
+        assert 1000 * (written - len(sim.sent)) <= capacity
+        sim.wait(0.01)
+    sim.wait(0.1)
+    assert (sender.room, len(sim.messages)) == (capacity, written)
+
+
+def test_only_a_packet_that_reaches_further_moves_a_senders_address():
+    sending, receiver = Simulation(), Simulation().receiver
+    sending.send(sending.add_sender(), numbered(3))
+    driver, ports = VirtualDriver(receiver), []
+    for port, index in enumerate([0, 0, 2, 1, 2]):
+        driver.receive([sending.sent[index]], 0, Address("192.0.2.1", port))
+        ports.append(receiver.origin_of(1).port)
+    assert ports == [0, 0, 2, 2, 2]
+
+
+def test_nothing_is_given_up_while_it_is_being_decoded():
+    sending, receiver = Simulation(), Simulation().receiver
+    sender = sending.add_sender()
+    sending.send(sender, numbered(5))
+    sending.close(sender)
+    driver = VirtualDriver(receiver)
+    driver.stalled = set(Lane)
+    driver.receive(sending.sent[1:], 0)
+    list(driver.advance(60))
+    assert (driver.events, receiver.is_full) == ([], True)
+    driver.stalled = set()
+    driver.settle(60)
+    assert driver.events[0].data == numbered(5)

@@ -8,7 +8,8 @@ import pytest
 
 from fecstream import Datagram, Drop
 from fecstream.startup import warm_up
-from fecstream.wire.sessions import MAX_SESSIONS, History
+from fecstream.streams.events import Messages
+from fecstream.wire.admission import MAX_SESSIONS, ClosedSessions
 from tests.forging import forge, frame
 from tests.streams.simulation import Simulation, numbered
 
@@ -28,7 +29,7 @@ def test_a_flood_of_sessions_disturbs_neither_a_running_stream_nor_the_next():
         )
         sim.send(running, numbered(1, first=20 + wave), interval=0.2)
         assert sim.stats.senders <= MAX_SESSIONS
-        assert sim.receiver._memory.used <= 8e6
+        assert sim.receiver.memory.used <= 8e6
     sim.send(sim.add_sender(), [b"next"])
     sim.wait(0.1)
     assert sim.messages == [*numbered(50), b"next"]
@@ -54,7 +55,7 @@ def test_a_stream_that_never_fills_its_holes_meets_the_memory_limit():
     sim = Simulation(memory_limit="1MB", max_wait="1h")
     for block in range(0, 3000, 2):
         sim.inject([forge(frame(bytes(1000), block + 1), block=block, id=1)])
-        assert sim.receiver._memory.used <= 1e6
+        assert sim.receiver.memory.used <= 1e6
     assert len(sim.messages) == len(sim.gaps) > 1000
 
 
@@ -75,7 +76,7 @@ def test_symbols_that_contradict_their_block_never_reach_the_decoder():
 
 def test_memory_levels_off_over_many_sessions_and_a_long_lossy_run():
     sim = Simulation(link={"loss": 0.3, "duplicate": 0.05, "jitter": "10ms"})
-    sim.receiver._history = History(capacity=50)
+    sim.receiver._streams.closed = ClosedSessions(capacity=50)
     steady, chance, sizes, delivered = sim.add_sender(repair="40%"), random.Random(1), [], 0
     tracemalloc.start()
     try:
@@ -84,7 +85,6 @@ def test_memory_levels_off_over_many_sessions_and_a_long_lossy_run():
                 short = sim.add_sender()
                 sim.send(short, [b"x"])
                 sim.send(steady, [bytes(chance.randrange(3000)) for _ in range(3)])
-                short.end(sim.now)
                 short.end(sim.now)
                 sim.wait(0.05)
                 sim.senders.remove(short)
@@ -115,13 +115,24 @@ def test_a_sudden_flood_is_refused_cheaply_and_a_real_sender_still_gets_in():
 def test_a_large_block_is_handed_over_in_short_steps(ordered, loss, repair):
     sending, sim = Simulation(), Simulation(ordered=ordered)
     sender = sending.add_sender(repair=repair, block_size=10_000)
-    sender.send(numbered(10_000), 0)
+    sender.write_many(numbered(10_000))
     sending.close(sender)
-    chance = random.Random(0).random
+    chance, steps, poll = random.Random(0).random, [], sim.receiver.poll_events
+    sim.receiver.poll_events = lambda: steps.append(poll()) or steps[-1]
     arrived = [packet for packet in sending.sent[1:] if chance() >= loss]
     for first in range(0, len(arrived), 512):
         sim.inject(arrived[first : first + 512])
     sim.wait(1)
     lost = sum(count for _, count in sim.gaps)
     assert (len(sim.messages) + lost, sim.ends, lost == 0) == (10_000, [True], repair > 0)
-    assert sim.most_in_a_step <= 1100  # a step's messages, and the gaps between them
+    sizes = [sum(len(e.data) if type(e) is Messages else 1 for e in step) for step in steps]
+    assert max(sizes) <= 1100  # a step's messages, and the gaps between them
+
+
+def test_a_block_that_never_closes_meets_the_memory_limit_and_loses_nothing():
+    sim = Simulation(memory_limit=2**16)
+    for number in range(200):
+        sim.inject([forge(frame(bytes(1000), number), id=number)])
+        assert sim.receiver.memory.used <= 2**16
+    assert len(sim.messages) == 200
+    assert sim.stats.drops[Drop.MEMORY_LIMIT]

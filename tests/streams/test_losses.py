@@ -1,5 +1,7 @@
 """What is reported, and when, once the protection is beaten."""
 
+import math
+
 import pytest
 
 from fecstream.wire.header import Kind
@@ -103,7 +105,7 @@ def test_without_its_closing_packets_a_stream_ends_but_not_cleanly():
     sim.send(sender, numbered(3))
     sim.close(sender)
     sim.wait(11)
-    assert (sim.messages, sim.ends, sim.receiver.deadline) == (numbered(3), [False], None)
+    assert (sim.messages, sim.ends, sim.receiver.deadline) == (numbered(3), [False], math.inf)
 
 
 @pytest.mark.parametrize("ordered", [True, False])
@@ -114,8 +116,8 @@ def test_a_message_that_lacks_a_fragment_is_a_gap_and_leaves_nothing_behind(orde
     sim.wait(2)
     assert (sim.messages, sim.gaps) == ([b"before", b"after"], [(1, 1)])
     (stream,) = sim.receiver._streams.all()
-    assert stream.memory == 0
-    assert not any(type(each) is dict and each for each in vars(stream.sequencer).values())
+    assert stream.memory.used == 0
+    assert not stream._reassembler._at_cursor._partial | stream._reassembler._on_arrival._partial
 
 
 @pytest.mark.parametrize("earlier", [0, 20])

@@ -2,10 +2,12 @@
 
 import array
 import asyncio
+import gc
 import os
 import socket
 import threading
 import time
+import weakref
 
 import pytest
 import uvloop
@@ -157,6 +159,8 @@ async def test_a_blocked_loop_loses_nothing():
         got += [message async for message in receiver]
         thread.join()
     assert got == numbered(4000, size=1200)
+    drops = receiver.stats.drops  # or repair could hide them
+    assert drops[Drop.KERNEL] == drops[Drop.RECEIVER_BEHIND] == proxy.stats.own_drops == 0
 
 
 async def test_a_slow_consumer_meets_a_limit_a_counter_and_a_gap(caplog):
@@ -280,8 +284,7 @@ async def test_a_sender_that_cannot_keep_up_one_by_one_turns_to_batches(size, mo
 
         return slow_send
 
-    for name in "send", "try_send":
-        monkeypatch.setattr(UdpSocket, name, slowed(getattr(UdpSocket, name)))
+    monkeypatch.setattr(UdpSocket, "send", slowed(UdpSocket.send))
     async with open_receiver(HERE) as receiver, open_sender(receiver.address) as sender:
         await sender.send_many(numbered(3000, size))
     assert len(calls) < 1500
@@ -297,3 +300,15 @@ async def test_an_overdue_block_is_closed_even_if_the_loop_never_gets_to_its_tim
         time.sleep(0.21)
         await sender.send(b"second")
         assert sender.stats.blocks >= 1
+
+
+async def test_a_closed_receivers_ring_is_freed_with_no_garbage_collection():
+    gc.disable()
+    try:
+        async with open_receiver(HERE) as receiver, open_sender(receiver.address) as sender:
+            ring = weakref.ref(receiver._driver._reader._ring.memory)
+            await sender.send(b"held in an open block")
+            await receiver.recv()
+        assert ring() is None
+    finally:
+        gc.enable()

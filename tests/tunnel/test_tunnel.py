@@ -157,10 +157,11 @@ async def test_it_needs_no_return_path_and_warns_beyond_loopback_without_a_key(a
 async def test_ffmpeg_gets_through_with_the_tunnel_and_not_without(application):
     reference, protected, bare = [await application() for _ in range(3)]
     lossy = "--listen", HERE, "--loss", "20%"
+    with_margin = "--listen", HERE, "--loss", "35%"  # at its design loss, a block may fail
     with (
-        Running("tunnel", "server", *lossy, "--to", protected.address) as server,
+        Running("tunnel", "server", *with_margin, "--to", protected.address) as server,
         Running("proxy", *lossy, "--seed", 1, "--to", server.listening().address) as proxy,
-        Running("tunnel", "client", *lossy, "--to", proxy.listening().address) as client,
+        Running("tunnel", "client", *with_margin, "--to", proxy.listening().address) as client,
     ):
         async with open_proxy(HERE, bare.address, loss=0.2, seed=1) as bare_proxy:
             targets = reference.address, client.listening().address, bare_proxy.address

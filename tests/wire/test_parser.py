@@ -5,10 +5,10 @@ import pytest
 from fecstream import Drop, Key, PacketStats
 from fecstream.packets import Packets
 from fecstream.wire import sealing
+from fecstream.wire.admission import Checkpoint, ClosedSessions
 from fecstream.wire.header import FILE_KINDS, STREAM_KINDS, Header, Kind
 from fecstream.wire.packer import Packer
 from fecstream.wire.parser import PacketParser
-from fecstream.wire.sessions import Checkpoint, History
 from tests.forging import checksummed, forge
 
 KEY = Key(bytes(32))
@@ -113,8 +113,16 @@ def test_the_cipher_key_changes_before_it_wears_out():
 
 
 def test_a_full_history_still_refuses_the_keyed_sessions_that_it_has_forgotten():
-    history = History(capacity=3)
+    history = ClosedSessions(capacity=3)
     for session in range(10):
         history.record(session, 1000 + session, Checkpoint(ended=True))
     assert all(history.recall(session, 1000 + session).ended for session in range(10))
     assert not history.recall(99, 1020).ended
+
+
+@pytest.mark.parametrize("fields", [{"age": 700}, {"k": 4, "repair": 700}])
+def test_age_and_repair_share_a_field_on_the_wire_and_not_in_the_header(fields):
+    header = Header(Kind.STREAM, 7, 3, 5, **fields)
+    packets = Packer(session=7).pack(header, 9, Packets.of([b"x"]))
+    assert packets.to_list()[0][30:32] == (700).to_bytes(2, "little")
+    assert PacketParser(STREAM_KINDS, None, PacketStats()).parse(packets)[0].header == header
