@@ -21,7 +21,7 @@ from fecstream.wire.packer import matrix, rows
 
 _BLOCK_COST, _RUN_COST, _SYMBOL_COST = 1024, 512, 128  # what Python spends, beside the bytes
 _EAGER_ATTEMPTS = 16
-_BYTES_PER_COPY = 2**21  # a decoding thread holds the GIL for no longer than this takes
+_BYTES_PER_COPY = 2**18  # so that it stays in the cache, and a thread soon lets go of the GIL
 
 Outcome = tuple[Decoded, Frames | None]
 
@@ -31,6 +31,8 @@ class _Block:
     start: int
     source: list[int] = field(default_factory=list)
     """The positions that have arrived."""
+    least_k: int = 0
+    least_symbol_size: int = 0
     shape: BlockShape | None = None
     """Known once repair has arrived."""
     repair: list[tuple[Integers, Bytes]] = field(default_factory=list)
@@ -77,16 +79,19 @@ class BlockRecovery:
     def add_source(self, start: int, new: Frames) -> bool:
         """Note frames that are about to enter the buffer. False if they contradict their block."""
         block = self._blocks.get(start) or self._open(start)
-        if block.shape is None:
-            if max(new.positions) - start >= MAX_BLOCK_SYMBOLS:
-                drop(self._stats, Drop.BLOCK_LIMIT, len(new.positions))
-                return False
-        elif _fits(new, start, block.shape):
-            self._decodable[start] = block
-        else:
+        least_k = max(new.positions) - start + 1
+        least_size = FRAME_OVERHEAD + max(map(len, new.payloads))
+        if block.shape and not _fits(block.shape, least_k, least_size):
             drop(self._stats, Drop.MALFORMED, len(new.positions))
             return False
+        if least_k > MAX_BLOCK_SYMBOLS:
+            drop(self._stats, Drop.BLOCK_LIMIT, len(new.positions))
+            return False
         block.source += new.positions
+        block.least_k = max(block.least_k, least_k)
+        block.least_symbol_size = max(block.least_symbol_size, least_size)
+        if block.shape:
+            self._decodable[start] = block
         return True
 
     def add_repair(self, run: Run, cursor: int) -> None:
@@ -146,12 +151,14 @@ class BlockRecovery:
         start = self._starts[0]
         if shape := self._blocks[start].shape:
             return start + shape.k
-        return min(self._starts[1:3]) if self._starts[1:2] else horizon if horizon > start else None
+        if len(self._starts) > 1:
+            return min(self._starts[1:3])  # the heap's second smallest
+        return horizon if horizon > start else None
 
     def _learn_shape(self, block: _Block, shape: BlockShape, run: Run) -> Drop | None:
         if min(run.ids.tolist()) < shape.k:  # source is sent before k is known
             return Drop.MALFORMED
-        if block.shape is None and _fits(self._buffer.read(block.source), block.start, shape):
+        if block.shape is None and _fits(shape, block.least_k, block.least_symbol_size):
             block.shape = shape
         return None if block.shape == shape else Drop.MALFORMED
 
@@ -185,21 +192,21 @@ class BlockRecovery:
             on_recovered(recovered)
 
 
-def _fits(source: Frames, start: int, shape: BlockShape) -> bool:
-    longest = FRAME_OVERHEAD + max(map(len, source.payloads), default=-FRAME_OVERHEAD)
-    return max(source.positions, default=start) < start + shape.k and longest <= shape.symbol_size
+def _fits(shape: BlockShape, k: int, symbol_size: int) -> bool:
+    return k <= shape.k and symbol_size <= shape.symbol_size
 
 
 def _recover(
     start: int, shape: BlockShape, source: Frames, repair: list[tuple[Integers, Bytes]]
 ) -> Outcome:
-    ids = np.array(source.positions, np.int64) - start
+    ids, size = np.array(source.positions, np.int64) - start, shape.symbol_size
 
     def batches() -> Iterator[tuple[Integers, Bytes]]:
-        step = _BYTES_PER_COPY // shape.symbol_size
+        step = _BYTES_PER_COPY // size
         for some in (slice(first, first + step) for first in range(0, len(ids), step)):
             symbols = frames.pack(source.labels[some], source.payloads[some])
-            yield ids[some], matrix([symbols], shape.symbol_size)
+            is_ragged = len(symbols.data) < len(symbols) * size
+            yield ids[some], matrix([symbols], size) if is_ragged else symbols.data.reshape(-1, size)
         repair_ids, repair_symbols = zip(*repair, strict=True)
         yield np.concatenate(repair_ids), np.concatenate(repair_symbols)
 
