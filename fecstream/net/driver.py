@@ -121,6 +121,8 @@ class Driver(Generic[Event]):
             if events := core.poll_events():
                 if self._on_events:
                     self._on_events(events)
+                if self.waker.has_waiters:  # they go first, since the rest can wait
+                    break
             elif core.jobs:
                 self._start(core.jobs.popleft())
             elif not (self._transmit(now) | self._receive(now) | self._tick(now) or core.jobs):

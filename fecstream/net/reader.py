@@ -88,9 +88,14 @@ class SocketReader:
         self.close()
 
     def _on_signal(self) -> None:
+        if self._on_backlog:
+            self._on_backlog()
+            self._loop.call_soon(self._clear_signals)  # after the tasks that this has woken
+
+    def _clear_signals(self) -> None:
         with contextlib.suppress(OSError):
             self._loop_end.recv(_MOST_SIGNALS)
-        if self._on_backlog:
+        if self._on_backlog and self.backlog:  # its signal may have been among them
             self._on_backlog()
 
     async def _await_signals(self) -> None:

@@ -10,6 +10,10 @@ class Waker:
         self._loop = asyncio.get_running_loop()
         self._waiters: list[asyncio.Future[None]] = []
 
+    @property
+    def has_waiters(self) -> bool:
+        return bool(self._waiters)
+
     def wait(self) -> "asyncio.Future[None]":
         """Done at the next `wake`. Cancelling it loses nothing."""
         waiter: asyncio.Future[None] = self._loop.create_future()

@@ -28,6 +28,8 @@ from fecstream.wire.kernels import (
 
 _VERSION_AT = 6
 _KINDS = {kind.value: kind for kind in Kind}
+_NEVER_CODED = Kind.STREAM_MARK, Kind.BROADCAST_END
+_ALWAYS_CODED = Kind.FILE_DATA, Kind.MANIFEST
 
 
 class PacketParser:
@@ -90,5 +92,5 @@ class PacketParser:
 
 def _makes_sense(header: Header, size: int) -> bool:
     if header.k:
-        return size > 0 and header.kind not in (Kind.STREAM_MARK, Kind.BROADCAST_END)
-    return header.kind not in (Kind.FILE_DATA, Kind.MANIFEST)
+        return size > 0 and header.kind not in _NEVER_CODED
+    return header.kind not in _ALWAYS_CODED

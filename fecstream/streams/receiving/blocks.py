@@ -206,7 +206,10 @@ def _recover(
         for some in (slice(first, first + step) for first in range(0, len(ids), step)):
             symbols = frames.pack(source.labels[some], source.payloads[some])
             is_ragged = len(symbols.data) < len(symbols) * size
-            yield ids[some], matrix([symbols], size) if is_ragged else symbols.data.reshape(-1, size)
+            yield (
+                ids[some],
+                matrix([symbols], size) if is_ragged else symbols.data.reshape(-1, size),
+            )
         repair_ids, repair_symbols = zip(*repair, strict=True)
         yield np.concatenate(repair_ids), np.concatenate(repair_symbols)
 

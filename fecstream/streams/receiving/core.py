@@ -85,7 +85,8 @@ class StreamReceiver(Core[Output]):
                 self._step(next(iter(self._changed.values())))
             elif not self._make_room():
                 break
-        return super().poll_events()
+        events, self._events = self._events, []
+        return events
 
     def _step(self, stream: IncomingStream) -> None:
         if job := stream.poll_job():

@@ -62,8 +62,7 @@ class Reassembler:
             return True
         if positions := self._buffer.run_from(self.position, _FRAMES_PER_STEP):
             self._walk(positions, events)
-            if self.position in self._buffer.labels:
-                return True
+            return True
         if self._given_up is None:
             return False
         if self.position < self._given_up.position:

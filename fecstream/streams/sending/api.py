@@ -14,6 +14,7 @@ from fecstream.net.driver import Driver, clock
 from fecstream.net.threads import Workers
 from fecstream.startup import sending
 from fecstream.streams.config import SenderConfig
+from fecstream.streams.sending import shortcut
 from fecstream.streams.sending.core import SenderStats, StreamSender
 from fecstream.values import AddressLike, parse_address
 from fecstream.wire.frames import MAX_MESSAGE_SIZE
@@ -52,10 +53,11 @@ class Sender:
         if core.room <= 0 or now > self._turn_ends:
             await asyncio.sleep(0)
             await self._driver.until(self._has_room)
-            self._burst_ends = 0.0
-        core.write(message)
+            self._burst_ends, now = 0.0, clock()
         if now > self._burst_ends:
-            self._start_burst()
+            self._start_burst(message, now)
+        else:
+            core.write(message)
 
     async def send_many(self, messages: Iterable[BytesLike]) -> None:
         """Send each message in turn. After an error, those before it have been sent."""
@@ -87,8 +89,12 @@ class Sender:
         if self._driver.failure:
             raise self._driver.failure
 
-    def _start_burst(self) -> None:
-        """Send what is queued. What comes right after waits, at most until the task yields."""
+    def _start_burst(self, message: bytes, now: float) -> None:
+        """Send at once. What comes right after waits, at most until the task yields."""
+        if self._driver.failure or self._driver.is_blocked:
+            self._core.write(message)
+        else:
+            shortcut.write_and_send(self._core, self._socket, message, now)
         self._driver.advance()
         if self._driver.failure:
             raise self._driver.failure.with_traceback(None)

@@ -220,5 +220,9 @@ class StreamSender(Core[Never]):
         self._next_mark = now + (ENDING_INTERVAL if self._endings_left else MARK_INTERVAL)
 
     def _header(self, kind: Kind, now: float) -> Header:
-        age = min(int(1000 * (now - self._started)), frames.MAX_AGE_MS)
-        return Header(kind, self.session, self._block.position, self._block.seed, 0, 0, age)
+        block = self._block
+        return Header(kind, self.session, block.position, block.seed, age=self._age(now))
+
+    def _age(self, now: float) -> int:
+        age = int(1000 * (now - self._started))
+        return age if age < frames.MAX_AGE_MS else frames.MAX_AGE_MS
