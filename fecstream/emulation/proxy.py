@@ -71,9 +71,8 @@ async def open_proxy(
 
     serving = asyncio.create_task(run_on_own_loop(serve(), "fecstream-proxy"))
     try:
-        await asyncio.wait(
-            [serving, asyncio.wrap_future(opened)], return_when=asyncio.FIRST_COMPLETED
-        )
+        either: list[asyncio.Future[Any]] = [serving, asyncio.wrap_future(opened)]
+        await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
         if opened.done():
             yield Proxy(opened.result())
     finally:

@@ -15,8 +15,8 @@ MIB = 1 << 20
 def write(ring, record, packet_length=None, port=1):
     """Do as a driver does. True if the reader is to be woken."""
     at = reserve(ring.words)
-    record = pack(("127.0.0.1", port)) + record
-    ring.memory[8 * (at + ORIGIN) : 8 * (at + PAYLOAD) + len(record)] = record
+    addressed = pack(("127.0.0.1", port)) + record
+    ring.memory[8 * (at + ORIGIN) : 8 * (at + PAYLOAD) + len(record)] = addressed
     tally = np.zeros(2, np.int64)
     return commit(ring.words, tally, at, len(record), packet_length or len(record))
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from fecstream.wire.frames import Frames
 
 _FRAME_COST, _BATCH_COST = 224, 192  # what Python spends on each, beside the payloads
+_MOST_PER_STEP, _BYTES_PER_STEP = 512, 2**20
 
 
 @dataclass(slots=True)
@@ -32,6 +33,8 @@ class FrameBuffer:
         self.recovered: set[int] = set()
         self.end = 0
         """The position after the furthest frame so far."""
+        self.frames_per_step = _MOST_PER_STEP
+        """How many can be read and joined in well under a millisecond."""
         self._memory = memory
         self._batches: list[tuple[int, int, list[int]]] = []  # a heap of (end, cost, positions)
 
@@ -59,10 +62,11 @@ class FrameBuffer:
         heapq.heappush(self._batches, (end, cost, positions))
         self._memory.charge(cost)
         self.end = max(self.end, end)
+        self.frames_per_step = min(self.frames_per_step, _BYTES_PER_STEP * len(positions) // cost)
 
-    def run_from(self, start: int, most: int) -> range:
-        """The positions from `start` up to the first hole."""
-        ahead = range(start, min(start + most, self.end))
+    def run_from(self, start: int) -> range:
+        """The positions from `start` up to the first hole, but no more than a step takes."""
+        ahead = range(start, min(start + self.frames_per_step, self.end))
         hole = next(itertools.filterfalse(self.labels.__contains__, ahead), ahead.stop)
         return range(start, hole)
 

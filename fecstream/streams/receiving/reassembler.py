@@ -15,8 +15,6 @@ from fecstream.wire.frames import (
     whole_labels,
 )
 
-_FRAMES_PER_STEP = 512
-
 
 class Reassembler:
     """Moves a cursor over a stream's positions. Nothing behind it is ever delivered again.
@@ -45,8 +43,9 @@ class Reassembler:
 
     def note_arrival(self, positions: list[int]) -> None:
         if not self._ordered:
-            firsts = range(0, len(positions), _FRAMES_PER_STEP)
-            self._arrived.extend(positions[first : first + _FRAMES_PER_STEP] for first in firsts)
+            step = self._buffer.frames_per_step
+            firsts = range(0, len(positions), step)
+            self._arrived.extend(positions[first : first + step] for first in firsts)
 
     def give_up(self, position: int, sequence: int = 0) -> None:
         """Wait no longer for frames before `position`, nor for messages before `sequence`."""
@@ -60,7 +59,7 @@ class Reassembler:
             for run in self._on_arrival.join(self._buffer.read(self._arrived.popleft())):
                 self._deliver(run, events)
             return True
-        if positions := self._buffer.run_from(self.position, _FRAMES_PER_STEP):
+        if positions := self._buffer.run_from(self.position):
             self._walk(positions, events)
             return True
         if self._given_up is None:
