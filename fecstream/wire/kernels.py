@@ -172,11 +172,3 @@ def inspect(
             count += 1
             found[RUN_ENDS, runs - 1] = count
     return runs, foreign, damaged, size
-
-
-@kernel
-def is_increasing(ids: Integers) -> bool:
-    descents = 0
-    for index in range(1, len(ids)):
-        descents += ids[index] <= ids[index - 1]
-    return descents == 0
