@@ -45,6 +45,9 @@ loss_option = option("--loss", type=SHARE, help="Packet loss to survive.  [defau
 repair_option = option(
     "--repair", type=SHARE, help="Repair packets per source packet, in place of --loss."
 )
+outage_option = option(
+    "--outage", type=DURATION, help="Also survive one blackout this long, on top of --loss."
+)
 packet_size_option = option("--packet-size", type=SIZE, help="UDP payload.  [default: 1400]")
 interface_option = option("--interface", metavar="NAME|ADDRESS", help="Network interface to use.")
 ttl_option = option("--ttl", type=int, help="Hops that multicast may travel.  [default: 1]")

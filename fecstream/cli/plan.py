@@ -19,6 +19,7 @@ _STREAM_BLOCKS = (1, 10, 100, 1000)
 @option("--size", type=SIZE, default="1GB", help="How much there is to send.")
 @option("--rate", type=RATE, default="100M", help="Bits per second, repair included.")
 @option("--repair", type=SHARE, help="Judge this repair share, not the one that --loss picks.")
+@options.outage_option
 @options.packet_size_option
 def plan(loss: float, size: int, repair: float | None, **settings: Any) -> None:
     """Work out what a transfer over your link will cost, and what it will survive."""
@@ -35,16 +36,22 @@ def plan(loss: float, size: int, repair: float | None, **settings: Any) -> None:
     share, ideal = result.repair / result.k, 1 / (1 - loss)
     cost = f"{result.wire_bytes / size:.3f} times the size; the ideal is {ideal:.3f}"
     clean, lossy = map(format_seconds, (result.outage_when_clean, result.outage_when_lossy))
+    sending, receiving = map(format_bytes, (result.sender_disk, result.receiver_disk))
     streams = (f"{k} + {repair_count(config, k, STREAM_FAILURE)}" for k in _STREAM_BLOCKS)
     print_table(
         [
             ("transfer", f"{format_bytes(size)} at {format_rate(config.rate)}, {loss:.1%} loss"),
             ("blocks", f"{counted(result.blocks, 'block')} of {result.k:,} + {result.repair:,}"),
+            ("spans", f"{result.spans:,} of up to {format_seconds(result.span_seconds)}"),
             ("repair share", f"{share:.1%}"),
             ("bytes on the wire", f"{format_bytes(result.wire_bytes)} ({cost})"),
             ("time", format_seconds(result.seconds)),
             ("chance of failure", _odds(result.failure_chance)),
-            ("longest outage", f"{clean} on a clean link, {lossy} on top of the loss"),
+            (
+                "longest outage",
+                f"{clean} on a clean link, {lossy} on top of the loss, in each span",
+            ),
+            ("spare disk", f"{sending} at the sender, {receiving} at a receiver"),
             ("stream blocks", f"{', '.join(streams)} (source + repair)"),
         ]
     )

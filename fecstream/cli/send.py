@@ -16,6 +16,7 @@ from fecstream.values import Address
 @option("--to", type=ADDRESS, required=True, help="A host or a multicast group, with a port.")
 @options.loss_option
 @options.repair_option
+@options.outage_option
 @option("--rate", type=RATE, help="Bits per second, repair included, or max.  [default: 100M]")
 @option("--passes", type=int, help="Go round this often, with fresh repair each time.")
 @option("--loop", is_flag=True, default=None, help="Go round until interrupted.")

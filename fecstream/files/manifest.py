@@ -3,6 +3,7 @@
 Its files, end to end and in this order, are one run of bytes, which is what the blocks carry.
 """
 
+import bisect
 import functools
 import io
 import itertools
@@ -15,6 +16,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, TypeAdapter, ValidationError
 
 from fecstream.errors import ArgumentError
+from fecstream.files.config import MAX_OUTAGE
 from fecstream.settings import first_problem
 from fecstream.wire.header import MAX_PACKET_SIZE
 
@@ -65,14 +67,17 @@ class Entry:
 class _Heading:
     version: Literal[1]
     symbol_size: Annotated[int, Field(ge=1, le=MAX_PACKET_SIZE)]
+    outage: Annotated[float, Field(ge=0, le=MAX_OUTAGE)] = 0.0
 
 
 _ENTRY, _HEADING = TypeAdapter(Entry), TypeAdapter(_Heading)
 
 
 class Manifest:
-    def __init__(self, entries: list[Entry], symbol_size: int) -> None:
+    def __init__(self, entries: list[Entry], symbol_size: int, outage: float = 0.0) -> None:
         self.entries, self.symbol_size = entries, symbol_size
+        self.outage = outage
+        """The blackout that the sender has planned for, and that a receiver should sit out."""
         self.is_open = any(entry.kind == "pipe" for entry in entries)
         """Is this a pipe that has not ended?"""
         sizes = [MAX_TOTAL_SIZE] if self.is_open else [entry.size for entry in entries]
@@ -87,6 +92,11 @@ class Manifest:
     def names(self) -> frozenset[str]:
         return frozenset(entry.name for entry in self.entries)
 
+    def entries_within(self, start: int, end: int) -> range:
+        """The indexes of the entries that the bytes `start:end` fall in."""
+        first = bisect.bisect_right(self.offsets, start) - 1
+        return range(first, bisect.bisect_left(self.offsets, min(end, self.size)))
+
     def closes(self, opening: "Manifest") -> bool:
         """Could this be the end of the pipe that `opening` announced?"""
         names = [(entry.name, entry.kind) for entry in self.entries]
@@ -94,7 +104,9 @@ class Manifest:
         return is_same_file and self.symbol_size == opening.symbol_size
 
     def encode(self) -> bytes:
-        lines = [_HEADING.dump_json(_Heading(1, self.symbol_size))]
+        lines = [
+            _HEADING.dump_json(_Heading(1, self.symbol_size, self.outage), exclude_defaults=True)
+        ]
         lines += [_ENTRY.dump_json(entry, exclude_defaults=True) for entry in self.entries]
         text = b"\n".join(lines)
         if len(text) + _ENTRY_WEIGHT * len(lines) > MAX_WEIGHT:
@@ -116,7 +128,7 @@ class Manifest:
         except ValidationError as error:
             raise ArgumentError(first_problem(error)) from None
         _check_together(entries)
-        return cls(entries, heading.symbol_size)
+        return cls(entries, heading.symbol_size, heading.outage)
 
 
 def weigh(data: bytes) -> int:

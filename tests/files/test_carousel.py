@@ -76,7 +76,7 @@ def test_a_killed_receiver_resumes_from_what_it_had(tmp_path):
 @pytest.mark.parametrize("damaged", ["*.part", "*.block"])
 def test_damage_to_the_saved_state_is_caught_and_mended(tmp_path, damaged):
     path = write(tmp_path / "file", 1_500_000)
-    carousel = broadcast(path, **OPTIONS)
+    carousel = broadcast(path, **OPTIONS, rate="100k")  # so slow that each block is a span
     out = killed_part_way(tmp_path, carousel, 14_000)
     (victim,) = out.glob(f".fecstream/*/{damaged}")
     with victim.open("r+b") as file:

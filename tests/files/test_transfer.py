@@ -142,7 +142,7 @@ def test_what_cannot_be_sent_is_refused_before_any_packet(tmp_path):
 
 def test_a_file_that_changes_under_the_sender_fails_clearly(tmp_path):
     path = write(tmp_path / "file", 4 * BLOCK)
-    packets, before = broadcast(path, packet_size=128), path.stat()
+    packets, before = broadcast(path, packet_size=128, rate="100k"), path.stat()
     list(itertools.islice(packets, 100))
     write(path, 4 * BLOCK, seed=1)
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))

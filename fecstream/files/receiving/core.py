@@ -5,7 +5,7 @@ from collections import OrderedDict
 from typing import NamedTuple
 
 from fecstream.core import Core, Lane
-from fecstream.files.config import DEFAULT_SILENCE, ReceiveFilesConfig
+from fecstream.files.config import ReceiveFilesConfig
 from fecstream.files.manifest import MAX_WEIGHT
 from fecstream.files.receiving.incoming import IncomingBroadcast
 from fecstream.files.receiving.jobs import Shared
@@ -51,10 +51,10 @@ class BroadcastReceiver(Core[Ended]):
 
     def __init__(self, out: OutputFolder, config: ReceiveFilesConfig, now: float) -> None:
         super().__init__()
-        self._shared = Shared(self.jobs, config.spool_limit)
+        self._shared = Shared(self.jobs, config.spool_limit, now)
         self.stats = self._shared.stats
         self.last_heard = self._next_tick = self._newcomers_due = now
-        self._out, self._timeout = out, config.timeout or DEFAULT_SILENCE
+        self._out, self._timeout = out, config.timeout
         self._parser = PacketParser(FILE_KINDS, config.key, self.stats)
         self._sessions: SessionTable[IncomingBroadcast] = SessionTable(self.stats)
         self._watched: dict[int, IncomingBroadcast] = {}  # newcomers with work under way
@@ -204,7 +204,7 @@ class BroadcastReceiver(Core[Ended]):
         may_continue = not report.complete and not broadcast.has_ended
         self._remove(broadcast, resumable=may_continue or bool(delivery and delivery.unplaced))
         is_news = report.complete or self._note_failure(broadcast, report, was_refused_by_disk, now)
-        if is_news and not broadcast.is_only_an_ending:
+        if is_news and broadcast.is_worth_reporting:
             has_rivals = self.broadcasts if delivery or was_refused_by_disk else len(self._sessions)
             self._closing[broadcast] = Ended(report, is_last=not has_rivals)
 

@@ -1,6 +1,5 @@
 """From a broadcast's decoded blocks to its files: what is here, and what is still owed."""
 
-import bisect
 import functools
 import logging
 from collections.abc import Callable, Iterable
@@ -56,9 +55,8 @@ class Delivery:
     def write(self, start: int, source: Bytes, on_written: Callable[[], None]) -> None:
         """Take the decoded block that begins at byte `start`."""
         offsets, end = self.manifest.offsets, min(start + source.size, self.manifest.size)
-        touched = range(bisect.bisect_right(offsets, start) - 1, bisect.bisect_left(offsets, end))
         slices = []
-        for entry in filter(self._owed.__contains__, touched):
+        for entry in filter(self._owed.__contains__, self.manifest.entries_within(start, end)):
             first, last = max(start, offsets[entry]), min(end, offsets[entry + 1])
             slices.append(Slice(entry, first - offsets[entry], first - start, last - start))
 

@@ -1,56 +1,100 @@
-"""Measuring a broadcast's loss, and naming the setting that would have beaten it."""
+"""Why a broadcast failed, and the cheapest setting that would have carried it."""
 
 import math
+from typing import NamedTuple
 
+from fecstream.files.config import MAX_OUTAGE, SendFilesConfig
+from fecstream.files.plan import plan
+from fecstream.files.receiving.meter import LONG_GAP, LossMeter
 from fecstream.wire.decoding import BlockShape
-from fecstream.wire.header import Run
+from fecstream.wire.header import MAX_PACKET_SIZE, MIN_PACKET_SIZE
+from fecstream.wire.kernels import HEADER_SIZE
 from fecstream.wire.protection import MAX_LOSS
 
+_FEW_BLACKOUTS = 3  # in one block; more are the link's way of losing, and count as loss
+_SLOWEST_RATE = 1000
 
-class LossMeter:
-    """A pass sends its blocks and their ids in order, so a packet tells how many went before it."""
 
-    def __init__(self) -> None:
-        self.passes = 0
-        """How many passes were heard from."""
-        self._received = 0
-        self._sent_earlier = 0.0
-        self._pass = -1
-        self._first = self._end = 0.0
+class Shortfall(NamedTuple):
+    """What a receiver lacks."""
+
+    unfinished: list[tuple[BlockShape, int]]
+    """Each with the count of its symbols."""
+    size: int
+    """Of the whole broadcast, if that is known, or else of as much as was heard of."""
+    has_holes: bool
+    """Was some block never heard?"""
+    was_all_sent: bool
+
+
+def advise(meter: LossMeter, lack: Shortfall) -> str:
+    if meter.shape is None:
+        return "no data arrived: send with --outage, --passes 2 or --loop"
+    blackout = _blackout_seconds(meter, meter.shape, lack)
+    measured = f"measured loss {meter.loss:.0%}"
+    if blackout:
+        measured = f"measured loss {meter.scattered_loss:.0%} and a blackout of {blackout:.2g} s"
+    elif meter.most_gaps > _FEW_BLACKOUTS:
+        measured += " in bursts"
+    loss = _loss_to_survive(meter, lack)
+    bears_it = all((1 - meter.loss) * (s.k + s.repair) >= s.k for s, _ in lack.unfinished)
+    if bears_it and not lack.was_all_sent:
+        return measured  # the protection was enough, as far as the sender got
+    settings = [] if lack.has_holes and lack.was_all_sent else [_Setting(loss, 0)]
+    if blackout:
+        scattered = math.ceil(100 * meter.scattered_loss + 0.5)
+        settings.append(_Setting(scattered, _rounded_up(1.03 * blackout)))
+    if not (settings := [setting for setting in settings if setting.is_allowed]):
+        return f"{measured}, and whole stretches were missed: send with --passes 2 or --loop"
+    best = min(settings, key=lambda setting: setting.cost(meter, lack.size))
+    if not lack.was_all_sent:
+        return f"{measured}, which needs {best}"
+    return f"{measured}: sending with {best} would have worked"
+
+
+class _Setting(NamedTuple):
+    percent: int
+    outage: float
 
     @property
-    def loss(self) -> float:
-        sent = self._sent_earlier + self._end - self._first
-        return max(0.0, 1 - self._received / sent) if sent else 0.0
+    def is_allowed(self) -> bool:
+        return self.percent <= 100 * MAX_LOSS and self.outage <= MAX_OUTAGE
 
-    def add(self, run: Run) -> None:
-        header, lowest = run.header, int(run.ids.min())
-        per_pass = header.k + header.repair
-        number, place = divmod(lowest, per_pass)
-        first = header.block * per_pass / header.k + place
-        end = first + min(per_pass, int(run.ids.max()) + 1 - lowest)
-        self._received += len(run.ids)
-        if number > self._pass or number < self._pass - 1:
-            self._sent_earlier += self._end - self._first
-            self._pass, self._first, self._end = number, first, end
-            self.passes += 1
-        elif number == self._pass:
-            self._first, self._end = min(self._first, first), max(self._end, end)
+    def cost(self, meter: LossMeter, size: int) -> int:
+        assert meter.shape is not None
+        packet = min(max(meter.shape.symbol_size + HEADER_SIZE, MIN_PACKET_SIZE), MAX_PACKET_SIZE)
+        rate = max(8 * packet * (meter.packet_rate or 0), _SLOWEST_RATE)
+        loss = self.percent / 100
+        config = SendFilesConfig(loss=loss, outage=self.outage, rate=rate, packet_size=packet)
+        return plan(max(1, size), loss, config).wire_bytes
+
+    def __str__(self) -> str:
+        return f"--loss {self.percent}%" + f" --outage {self.outage:g}s" * bool(self.outage)
 
 
-def advise(
-    meter: LossMeter, unfinished: list[tuple[BlockShape, int]], has_holes: bool, was_all_sent: bool
-) -> str:
-    """`unfinished` gives each block's symbol count; `has_holes`, that some were never heard."""
-    measured, worst = f"measured loss {meter.loss:.0%}", meter.loss
-    if was_all_sent:
-        for shape, count in unfinished:
-            worst = max(worst, 1 - count / (max(1, meter.passes) * (shape.k + shape.repair)))
-    elif all((1 - worst) * (shape.k + shape.repair) >= shape.k for shape, _ in unfinished):
-        return measured  # the protection was enough, as far as the sender got
-    enough = math.ceil(100 * worst + 1)
-    if (has_holes and was_all_sent) or enough > 100 * MAX_LOSS:
-        return f"{measured}, and whole stretches were missed: send with --passes 2 or --loop"
-    if not was_all_sent:
-        return f"{measured}, which needs --loss {enough}%"
-    return f"{measured}: sending with --loss {enough}% would have worked"
+def _loss_to_survive(meter: LossMeter, lack: Shortfall) -> int:
+    """In percent. The worst block decides."""
+    worst, passes = meter.loss, meter.last_pass + 1 - meter.first_pass
+    for shape, count in lack.unfinished if lack.was_all_sent else ():
+        worst = max(worst, 1 - count / (passes * (shape.k + shape.repair)))
+    return math.ceil(100 * worst + 1)
+
+
+def _blackout_seconds(meter: LossMeter, shape: BlockShape, lack: Shortfall) -> float:
+    """All of them together, with any at the very start or end, which leave no gap to see."""
+    if not meter.packet_rate or meter.most_gaps > _FEW_BLACKOUTS:
+        return 0.0
+    lost = float(meter.lost_in_gaps)
+    if lack.was_all_sent:
+        blocks = lack.size / shape.symbol_size / shape.k
+        sent = blocks * (shape.k + shape.repair) * (meter.last_pass + 1 - meter.first_pass)
+        usual_tails = blocks * meter.scattered_loss / max(1 - meter.scattered_loss, 0.01)
+        unheard = sent - meter.sent - usual_tails
+        lost += unheard if unheard >= min(LONG_GAP, sent / 8) + blocks else 0
+    return lost / meter.packet_rate
+
+
+def _rounded_up(seconds: float) -> float:
+    """To two digits."""
+    step = 10.0 ** (math.floor(math.log10(seconds)) - 1)
+    return round(math.ceil(seconds / step) * step, 9)

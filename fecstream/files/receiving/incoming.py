@@ -3,13 +3,15 @@
 import functools
 
 from fecstream.core import Lane
+from fecstream.files.config import DEFAULT_SILENCE
 from fecstream.files.manifest import CLOSING, Manifest
 from fecstream.files.ranges import Ranges
 from fecstream.files.receiving.buffer import MAX_BLOCKS, BlockBuffer
 from fecstream.files.receiving.delivery import Delivery
-from fecstream.files.receiving.diagnosis import LossMeter, advise
+from fecstream.files.receiving.diagnosis import Shortfall, advise
 from fecstream.files.receiving.jobs import Jobs, Shared
 from fecstream.files.receiving.manifest import IncomingManifest
+from fecstream.files.receiving.meter import LossMeter
 from fecstream.files.receiving.storage.store import OutputFolder, Resumed
 from fecstream.files.reports import Progress, ReceiveReport
 from fecstream.packets import Bytes
@@ -17,6 +19,7 @@ from fecstream.wire.counters import Drop, drop, snapshot
 from fecstream.wire.decoding import BlockShape
 from fecstream.wire.header import CUT_SHORT, Kind, Run
 
+_SETTLED_AFTER, _EARLY_COPIES = 1.0, 4
 _GRACE = 0.5  # after an ending, for packets that it has overtaken
 
 
@@ -29,7 +32,10 @@ class IncomingBroadcast:
         self.last_heard = self._first_heard = now
         self.has_ended = False
         """Has its sender said that there is no more?"""
-        self.is_only_an_ending = True
+        self.is_worth_reporting = (
+            now - shared.opened > _SETTLED_AFTER and first.ids[0] < _EARLY_COPIES
+        )
+        """Not if all that came is an ending that began before the receiver did."""
         self.weight = 0
         """What its manifest takes of the room for manifests."""
         self.jobs = Jobs(shared)
@@ -59,11 +65,11 @@ class IncomingBroadcast:
             self.has_ended = True
             self._was_cut_short = run.bodies[:1].to_list()[0].startswith(CUT_SHORT)
             return
-        self.is_only_an_ending = False
+        self.is_worth_reporting = True
         if run.header.kind is Kind.MANIFEST:
             self._add_manifest(run, now)
         else:
-            self._meter.add(run)
+            self._meter.add(run, now)
             if self._is_wanted(run.header.block, BlockShape.of(run), len(run.ids)):
                 self.buffer.add(run, now)
 
@@ -89,11 +95,13 @@ class IncomingBroadcast:
         self.weight += self.manifest.weight_wanted
         self.manifest.parse(self._begin)
 
-    def is_over(self, now: float, timeout: float) -> bool:
+    def is_over(self, now: float, timeout: float | None) -> bool:
         """Is there nothing more to wait for? Its folders are made on the way."""
         delivery, manifest = self.delivery, self.manifest
         if self.jobs.error:
             return not self.jobs.running
+        if timeout is None:
+            timeout = DEFAULT_SILENCE + (delivery.manifest.outage if delivery else 0)
         is_brief = self.has_ended and not manifest.weight_wanted
         is_silent = now - self.last_heard >= (min(_GRACE, timeout) if is_brief else timeout)
         may_get_further = manifest.has_untried_symbols or (delivery and self.buffer.has_candidates)
@@ -144,7 +152,7 @@ class IncomingBroadcast:
     def _resume(self, resumed: Resumed | None) -> None:
         self._is_resuming = False
         if resumed:
-            self.is_only_an_ending = False
+            self.is_worth_reporting = True
             for position, (shape, count) in resumed.blocks.items():
                 self.buffer.restore(position, shape, count)
             if resumed.manifest:
@@ -160,12 +168,13 @@ class IncomingBroadcast:
 
     def _advice(self) -> str:
         unfinished = [(block.shape, block.count) for block in self.buffer.blocks.values()]
+        size = sum(shape.k * shape.symbol_size for shape, _ in unfinished)
+        size += self.delivery.written.size if self.delivery else 0
         has_holes = not unfinished
         if self.delivery and not self.delivery.manifest.is_open:
-            heard = self.delivery.written.size + sum(s.k * s.symbol_size for s, _ in unfinished)
-            has_holes = heard < self.delivery.manifest.size
+            size, has_holes = self.delivery.manifest.size, size < self.delivery.manifest.size
         was_all_sent = self.has_ended and not self._was_cut_short
-        notes = [advise(self._meter, unfinished, has_holes, was_all_sent)]
+        notes = [advise(self._meter, Shortfall(unfinished, size, has_holes, was_all_sent))]
         if not was_all_sent:
             notes.insert(0, f"the sender {'stopped early' if self.has_ended else 'fell silent'}")
         if overruns := self._overruns() - self._earlier_overruns:

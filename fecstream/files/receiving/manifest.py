@@ -15,6 +15,8 @@ from fecstream.wire.header import Run
 
 log = logging.getLogger(__name__)
 
+_SAVED_COPY = -1
+
 
 class IncomingManifest:
     """Parsed entries take much memory, so it is weighed first, and parsed once there is room."""
@@ -26,7 +28,7 @@ class IncomingManifest:
         self._jobs, self._shared = jobs, shared
         self._blocks: dict[int, PendingBlock] = {}
         self._data = b""
-        self._is_saved_copy = False
+        self._number = _SAVED_COPY  # of the block that `_data` came from
 
     @property
     def memory(self) -> int:
@@ -37,7 +39,7 @@ class IncomingManifest:
         return any(block.has_untried_symbols for block in self._blocks.values())
 
     def add(self, run: Run, now: float) -> None:
-        if self._data and not self._is_saved_copy:
+        if self._data and run.header.block <= self._number:
             self._shared.stats.packets_unneeded += len(run.ids)
             return
         if (number := run.header.block) not in self._blocks:
@@ -47,7 +49,7 @@ class IncomingManifest:
 
     def restore(self, data: bytes) -> None:
         """Begin from a saved copy. If a crash has torn that, the manifest will come again."""
-        self._take(data, is_saved_copy=True)
+        self._take(data, _SAVED_COPY)
 
     def decode_next(self, now: float) -> None:
         if self._data or any(block.is_decoding for block in self._blocks.values()):
@@ -76,7 +78,7 @@ class IncomingManifest:
 
     def refuse(self, reason: str) -> None:
         self._data = b""
-        if self._is_saved_copy:
+        if self._number == _SAVED_COPY:
             return
         if not self._shared.stats.drops[Drop.BAD_MANIFEST]:
             log.warning("refusing a broadcast's list of files: %s", reason)
@@ -96,16 +98,16 @@ class IncomingManifest:
         block.finish_attempt(attempt)
         if (source := attempt.decoded.source) is not None:
             self._blocks = {other: rest for other, rest in self._blocks.items() if other > number}
-            self._take(source.tobytes(), is_saved_copy=False)
+            self._take(source.tobytes(), number)
 
-    def _take(self, data: bytes, is_saved_copy: bool) -> None:
+    def _take(self, data: bytes, number: int) -> None:
         def weighed(weight: int | ArgumentError) -> None:
             if isinstance(weight, ArgumentError):
                 self.refuse(str(weight))
             else:
                 self.weight_wanted = weight
 
-        self._data, self._is_saved_copy = data, is_saved_copy
+        self._data, self._number = data, number
         self._jobs.submit(Lane.CODING, _checked(weigh, data), weighed)
 
 

@@ -5,7 +5,6 @@ import contextlib
 import logging
 import os
 import sys
-import tempfile
 import threading
 import time
 from collections.abc import Iterable
@@ -18,10 +17,12 @@ from fecstream.files.config import SendFilesConfig
 from fecstream.files.layout import Layout
 from fecstream.files.manifest import OPENING, Entry, Manifest, check_name
 from fecstream.files.reports import PROGRESS_INTERVAL, OnProgress, Progress, SendReport
+from fecstream.files.sending.content import Content, TreeContent
 from fecstream.files.sending.core import BroadcastSender
 from fecstream.files.sending.manifest import ManifestFountain
-from fecstream.files.sending.pipe import Readable, read_chunks
-from fecstream.files.sending.schedule import schedule_pipe, schedule_tree
+from fecstream.files.sending.pipe import PipeContent, Readable
+from fecstream.files.sending.schedule import Schedule
+from fecstream.files.sending.scratch import fit_to_disk
 from fecstream.files.sending.tree import Tree, name_roots
 from fecstream.net.driver import Driver, clock
 from fecstream.net.sockets import UdpSocket
@@ -93,22 +94,22 @@ def open_broadcast(
     scratch: contextlib.ExitStack,
 ) -> tuple[BroadcastSender, list[Path]]:
     """List and hash the files, which blocks. Returns the core, and the paths that it skips."""
-    if not isinstance(content, list) and (config.loop or config.passes > 1):
-        # A pipe can be read only once.
-        folder = scratch.enter_context(tempfile.TemporaryDirectory(prefix="fecstream-"))
-        pipe, content = content, [(check_name(config.name), Path(folder, "input"))]
-        with content[0][1].open("wb") as file:
-            file.writelines(read_chunks(pipe, stop))
+    source: Content
     if isinstance(content, list):
         tree = Tree(content, config, stop)
-        layout, manifest, skipped = tree.layout, tree.manifest, tree.skipped
-        items = schedule_tree(tree, packer.session, None if config.loop else config.passes)
+        manifest, skipped = tree.manifest, tree.skipped
+        layout = fit_to_disk(tree.layout, manifest.size, copies_source=len(manifest.entries) > 1)
+        source = TreeContent(tree, layout)
     else:
-        layout, name, skipped = Layout.of(None, config), check_name(config.name), []
-        manifest = Manifest([Entry(name, "pipe")], layout.symbol_size)
-        items = schedule_pipe(read_chunks(content, stop), name, layout, packer.session)
+        name, skipped = check_name(config.name), []
+        layout = fit_to_disk(Layout.of(None, config), None, copies_source=True)
+        manifest = Manifest([Entry(name, "pipe")], layout.symbol_size, config.outage)
+        source = PipeContent(content, name, layout, is_kept_whole=config.loop or config.passes > 1)
+        scratch.callback(source.close)
     opening = ManifestFountain(manifest, OPENING, packer.session, layout)
-    return BroadcastSender(items, opening, packer, layout), skipped
+    items = Schedule(source, opening, layout, stop).items()
+    scratch.callback(items.close)
+    return BroadcastSender(items, opening, packer, config), skipped
 
 
 class _Transfer:

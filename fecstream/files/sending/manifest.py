@@ -38,7 +38,7 @@ class ManifestFountain:
     """The symbols of a manifest without end: its source, then fresh repair."""
 
     def __init__(self, manifest: Manifest, number: int, session: int, layout: Layout) -> None:
-        self.manifest, data = manifest, manifest.encode()
+        self.manifest, self.session, data = manifest, session, manifest.encode()
         size = Layout.of(len(data), layout.config).symbol_size
         k = ceil_div(len(data), size)
         if k > MAX_BLOCK_SYMBOLS or k * size > MAX_BLOCK_BYTES:
@@ -48,7 +48,6 @@ class ManifestFountain:
         repair = min(MAX_REPAIR, max(16, layout.repair(k)))
         header = Header(Kind.MANIFEST, session, number, seed_for(session, number), k, repair)
         self._ready = SymbolRun(header, 0, self._source)
-        self.symbol_size = size
         self.copy_size = k + repair
         """So many symbols are as well protected as a block of data."""
 

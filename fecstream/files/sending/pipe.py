@@ -1,17 +1,21 @@
-"""Input of unknown length."""
+"""Input of unknown length. It can be read only once, so its spans wait in scratch files."""
 
-import contextlib
-import queue
 import threading
 import time
 from collections.abc import Iterator
 from typing import Protocol
 
-from fecstream.errors import ClosedError
+from blake3 import blake3
+
+from fecstream.files.layout import Layout
+from fecstream.files.manifest import Entry, Manifest
 from fecstream.files.reports import TransferError
+from fecstream.files.sending.content import Extent
+from fecstream.files.sending.scratch import ScratchFile
+from fecstream.packets import Bytes
 
 _CHUNK_SIZE = 2**20
-_POLL = 0.05
+_SPANS_KEPT = 3  # one being sent, the next, and one more, to see that the last is not short
 
 
 class Readable(Protocol):
@@ -20,39 +24,94 @@ class Readable(Protocol):
     def read(self, size: int, /) -> bytes | None: ...
 
 
-def read_chunks(pipe: Readable, stop: threading.Event) -> Iterator[bytes]:
-    """The pipe's bytes. Nothing can interrupt a read from a silent pipe, so a daemon makes it."""
-    chunks: queue.Queue[bytes | Exception] = queue.Queue(2)
+class PipeContent:
+    """A thread reads ahead. It is a daemon, since nothing can interrupt a silent pipe's read."""
 
-    def read() -> None:
-        chunk: bytes | Exception = b"?"
-        while isinstance(chunk, bytes) and chunk and not stop.is_set():
-            try:
-                chunk = _read_some(pipe)
-            except Exception as error:
-                chunk = error
-            while not stop.is_set():
-                with contextlib.suppress(queue.Full):
-                    chunks.put(chunk, timeout=_POLL)
-                    break
+    def __init__(self, pipe: Readable, name: str, layout: Layout, is_kept_whole: bool) -> None:
+        self._pipe, self._name, self._layout = pipe, name, layout
+        self._is_kept_whole = is_kept_whole
+        self._part_size = layout.span_blocks * layout.longest_block * layout.symbol_size
+        self._parts: dict[int, ScratchFile] = {}
+        self._size = 0
+        self._outcome: Manifest | Exception | None = None
+        self._is_closed = False
+        self._changed = threading.Condition()
+        self._thread = threading.Thread(target=self._run, name="fecstream-pipe", daemon=True)
+        self._thread.start()
 
-    thread = threading.Thread(target=read, name="fecstream-pipe", daemon=True)
-    thread.start()
-    while not stop.is_set():
+    def extents(self) -> Iterator[Extent | None]:
+        layout, start = self._layout, 0
+        while True:
+            outcome, size = self._outcome, self._size
+            if isinstance(outcome, Exception):
+                raise outcome
+            if size - start >= 2 * self._part_size:
+                yield Extent(start // layout.symbol_size, list(layout.blocks(self._part_size)))
+                start += self._part_size
+            elif outcome:
+                yield Extent(
+                    start // layout.symbol_size, list(layout.blocks(size - start)), outcome
+                )
+                return
+            else:
+                yield None
+
+    def read(self, offset: int, into: Bytes) -> None:
+        with self._changed:
+            while len(into) and offset < self._size:
+                number, within = divmod(offset, self._part_size)
+                count = min(len(into), self._parts[number].size - within)
+                self._parts[number].read(within, into[:count])
+                offset, into = offset + count, into[count:]
+        into[:] = 0
+
+    def may_read_twice(self, start: int, end: int) -> bool:
+        return True
+
+    def release(self, end: int) -> None:
+        with self._changed:
+            for number in list(self._parts) if not self._is_kept_whole else ():
+                if (number + 1) * self._part_size <= end:
+                    self._parts.pop(number).close()
+            self._changed.notify()
+
+    def close(self) -> None:
+        with self._changed:
+            self._is_closed = True
+            while self._parts:
+                self._parts.popitem()[1].close()
+            self._changed.notify()
+        self._thread.join(timeout=0.1)
+
+    def _run(self) -> None:
+        hasher = blake3()
         try:
-            chunk = chunks.get(timeout=_POLL)
-        except queue.Empty:
-            continue
-        if isinstance(chunk, Exception):
-            raise chunk
-        if not chunk:
-            thread.join()
-            return
-        yield chunk
-    raise ClosedError("the transfer was stopped")
+            while data := read_some(self._pipe):
+                hasher.update(data)
+                if not self._keep(memoryview(data)):
+                    return
+            entry = Entry(self._name, "file", self._size, time.time_ns(), blake3=hasher.hexdigest())
+            self._outcome = Manifest([entry], self._layout.symbol_size, self._layout.config.outage)
+        except Exception as error:
+            self._outcome = error
+
+    def _keep(self, data: memoryview) -> bool:
+        """Waits for room. False if it is closed in the meantime."""
+        with self._changed:
+            while data and not self._is_closed:
+                number, within = divmod(self._size, self._part_size)
+                if number in self._parts:
+                    piece, data = data[: self._part_size - within], data[self._part_size - within :]
+                    self._parts[number].append(piece)
+                    self._size += len(piece)
+                elif len(self._parts) < _SPANS_KEPT or self._is_kept_whole:
+                    self._parts[number] = ScratchFile(in_memory=len(self._parts) < _SPANS_KEPT)
+                else:
+                    self._changed.wait()
+            return not self._is_closed
 
 
-def _read_some(pipe: Readable) -> bytes:
+def read_some(pipe: Readable) -> bytes:
     """Some bytes; none only at the end."""
     try:
         while (data := pipe.read(_CHUNK_SIZE)) is None:  # non-blocking, and empty for now

@@ -1,83 +1,96 @@
 """What a one-way broadcast sends, in order. Taking an item reads and encodes, so it is a job."""
 
+import contextlib
 import itertools
-import time
-from collections.abc import Iterator
+import threading
+from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
-import numpy as np
-from blake3 import blake3
-
-from fecstream.files.layout import Layout
-from fecstream.files.manifest import CLOSING, Entry, Manifest
+from fecstream.errors import ClosedError
+from fecstream.files.layout import Layout, Span
+from fecstream.files.manifest import CLOSING
+from fecstream.files.sending.content import Content
 from fecstream.files.sending.manifest import ManifestFountain, SymbolRun
-from fecstream.files.sending.tree import Tree
-from fecstream.packets import Bytes
-from fecstream.wire.header import MAX_SYMBOL_ID, Header, Kind, seed_for
+from fecstream.files.sending.span import EncodedSpan
+
+_BATCH_BYTES = 2**22
+_INPUT_POLL = 0.01
 
 
-class Stretch(NamedTuple):
-    """Announces the data that follows."""
-
-    packets: int
+class SpanBegins(NamedTuple):
+    span: Span
     pass_number: int
-    opens_pass: bool
-    closing: ManifestFountain | None = None
-    """A pipe's closing manifest."""
+    manifest: ManifestFountain | None
+    """Set if the span must carry it whole: the first of a pass, and the last of a pipe."""
 
 
-Item = Stretch | SymbolRun
+Item = SpanBegins | list[SymbolRun]
+_Ready = tuple[SpanBegins, EncodedSpan]
 
 
-def schedule_tree(tree: Tree, session: int, passes: int | None) -> Iterator[Item]:
-    """Every pass over `tree`; without end if `passes` is None."""
-    layout, size = tree.layout, tree.manifest.size
-    for number in itertools.islice(itertools.count(), passes):
-        yield Stretch(layout.packets(size), number, opens_pass=True)
-        position = 0
-        for k in layout.blocks(size):
-            source = np.empty((k, layout.symbol_size), np.uint8)
-            tree.read(position * layout.symbol_size, source.reshape(-1))
-            yield from _encode_block(source, position, number, session, layout)
-            position += k
+class Schedule:
+    """While one span is sent, the next is encoded in step with it."""
+
+    def __init__(
+        self, content: Content, manifest: ManifestFountain, layout: Layout, stop: threading.Event
+    ) -> None:
+        self._content, self._manifest, self._layout, self._stop = content, manifest, layout, stop
+
+    def items(self) -> Generator[Item, None, None]:
+        with contextlib.closing(self._encode_spans()) as steps:
+            ready = self._await_span(steps)
+            while ready:
+                (begins, encoded), ready, lead = ready, None, 0
+                with contextlib.closing(encoded):
+                    yield begins
+                    for batch, size in _batches(encoded.runs()):
+                        yield batch
+                        lead -= size
+                        if lead < 0 and not ready:
+                            if isinstance(step := next(steps, None), tuple):
+                                ready = step
+                            elif step:
+                                lead += step * 7 // 8  # so as to be done a little early
+                ready = ready or self._await_span(steps)
+
+    def _await_span(self, steps: Iterator[_Ready | int | None]) -> _Ready | None:
+        for step in steps:
+            if isinstance(step, tuple):
+                return step
+            if self._stop.wait(_INPUT_POLL if step is None else 0):
+                raise ClosedError("the transfer was stopped")
+        return None
+
+    def _encode_spans(self) -> Generator[_Ready | int | None, None, None]:
+        """Yields the bytes of each block, then their span. None while there is no input."""
+        layout, manifest, session = self._layout, self._manifest, self._manifest.session
+        config = layout.config
+        for number in itertools.count() if config.loop else range(config.passes):
+            for extent in self._content.extents():
+                if extent is None:
+                    yield None
+                    continue
+                if extent.closing and manifest.manifest.is_open:
+                    manifest = ManifestFountain(extent.closing, CLOSING, session, layout)
+                carried = manifest if extent.closing or not extent.position else None
+                woven = self._manifest.copy_size if carried else 0  # the same in every pass
+                span = layout.span(extent.position, extent.sizes, woven)
+                encoded = EncodedSpan(span, number, self._content, layout, session)
+                try:
+                    yield from encoded.encode()
+                    yield SpanBegins(span, number, carried), encoded
+                except BaseException:
+                    encoded.close()
+                    raise
 
 
-def schedule_pipe(
-    chunks: Iterator[bytes], name: str, layout: Layout, session: int
-) -> Iterator[Item]:
-    """The one pass over a pipe. It reads half a block ahead, so that no block is short."""
-    block_bytes = layout.longest_block * layout.symbol_size
-    wanted = block_bytes + block_bytes // 2
-    hasher, buffer, position, has_ended = blake3(), bytearray(), 0, False
-    while not has_ended:
-        while len(buffer) < wanted and (data := next(chunks, b"")):
-            hasher.update(data)
-            buffer += data
-        has_ended, size = len(buffer) < wanted, position * layout.symbol_size + len(buffer)
-        taken = len(buffer) if has_ended else block_bytes
-        yield Stretch(layout.packets(taken), 0, opens_pass=position == 0)
-        for k in layout.blocks(taken):
-            length = k * layout.symbol_size
-            source = np.frombuffer(buffer[:length].ljust(length, b"\0"), np.uint8).reshape(k, -1)
-            del buffer[:length]
-            yield from _encode_block(source, position, 0, session, layout)
-            position += k
-    entry = Entry(name, "file", size, time.time_ns(), blake3=hasher.hexdigest())
-    closing = ManifestFountain(Manifest([entry], layout.symbol_size), CLOSING, session, layout)
-    yield Stretch(0, 0, opens_pass=False, closing=closing)
-
-
-def _encode_block(
-    source: Bytes, position: int, pass_number: int, session: int, layout: Layout
-) -> Iterator[SymbolRun]:
-    """Each pass sends the next k + repair ids, so it suffices alone, and repeats nothing."""
-    k, repair = len(source), layout.repair(len(source))
-    header = Header(Kind.FILE_DATA, session, position, seed_for(session, position), k, repair)
-    first = pass_number % (MAX_SYMBOL_ID // (k + repair)) * (k + repair)
-    end = first + k + repair
-    if first == 0:
-        yield SymbolRun(header, 0, source)
-    code, step = header.code(), 2 * layout.longest_block  # the step bounds memory at high loss
-    for first_id in range(max(first, k), end, step):
-        count = min(step, end - first_id)
-        yield SymbolRun(header, first_id, code.encode_range(source, first_id, count))
+def _batches(runs: Iterator[SymbolRun]) -> Iterator[tuple[list[SymbolRun], int]]:
+    batch, size = [], 0
+    for run in runs:
+        batch.append(run)
+        size += run.rows.size
+        if size >= _BATCH_BYTES:
+            yield batch, size
+            batch, size = [], 0
+    if batch:
+        yield batch, size

@@ -41,7 +41,7 @@ class Tree:
         if not entries:
             raise ArgumentError("nothing to send: only files and folders can be sent")
         self.layout = Layout.of(sum(entry.size for entry in entries), config)
-        self.manifest = Manifest(entries, self.layout.symbol_size)
+        self.manifest = Manifest(entries, self.layout.symbol_size, config.outage)
 
     def read(self, offset: int, into: Bytes) -> None:
         """Fill `into` from `offset` on, with zeros after the last file."""
