@@ -1,0 +1,80 @@
+"""How much sliding-window repair must follow a frame before its deadline.
+
+A lost frame stays lost while losses outnumber repair. Over `n` packets of which a share `a` is
+repair, the chance of that falls as exp(-n I(a)), where I is the large-deviation rate of the loss
+process: here a two-state Markov chain, of which independent loss is a special case. The factor in
+front is fitted, and `benchmarks/live_repair.py` checks the result by Monte Carlo.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+from fecstream.codec.errors import check_number
+
+FAILURE = 1e-4
+"""The share of frames that may be lost or late."""
+
+_PREFACTOR = 0.14
+_LEAST_EXPONENT = 1.0
+_MAX_LOSS = 0.999
+_MAX_REPAIR_SHARE = 0.9999
+
+
+@dataclass(frozen=True, slots=True)
+class LossModel:
+    loss: float
+    burst: float = 1.0
+    """The mean length of a run of losses. Less than chance would give counts as independent."""
+
+    def __post_init__(self) -> None:
+        check_number("loss", self.loss, 0, _MAX_LOSS)
+        check_number("burst", self.burst, 1, 1e6)
+
+    @property
+    def copies(self) -> int:
+        """How many packets must follow a lone frame, so that it or one of them arrives."""
+        if self.loss <= FAILURE:
+            return 0
+        return math.ceil(math.log(FAILURE / self.loss) / math.log1p(-self._recovery) - 1e-9)
+
+    def repair_after(self, frames: int) -> float:
+        """The repair that a frame needs, if it and those sent before its deadline are `frames`."""
+        return _repair_after(self, frames) if self.loss > FAILURE else 0.0
+
+    def repair_to_deliver(self, needed: int) -> int:
+        """How many symbols to send for `needed` to arrive, when there is no time to ask again."""
+        return needed + math.ceil(self.repair_after(needed))
+
+    def rate_function(self, share: float) -> float:
+        """I(share), where `share` of the packets are lost."""
+        recovery = self._recovery
+        onset = recovery * self.loss / (1 - self.loss)
+        # The likeliest way to lose that share has this many bursts for each packet.
+        odds = onset * recovery / ((1 - onset) * (1 - recovery))
+        spread = share * (1 - share)
+        bursts = 2 * spread / (1 + math.sqrt(1 + 4 * spread * (1 - odds) / odds))
+        in_bursts = share * _divergence(bursts / share, recovery)
+        return in_bursts + (1 - share) * _divergence(bursts / (1 - share), onset)
+
+    @property
+    def _recovery(self) -> float:
+        """The chance that the packet after a lost one arrives."""
+        return min(1 / self.burst, 1 - self.loss)
+
+
+@functools.lru_cache(maxsize=4096)
+def _repair_after(model: LossModel, frames: int) -> float:
+    exponent = max(math.log(_PREFACTOR * model.loss / FAILURE), _LEAST_EXPONENT)
+    too_little, plenty = model.loss, _MAX_REPAIR_SHARE
+    for _ in range(16):
+        share = (too_little + plenty) / 2
+        is_enough = frames / (1 - share) * model.rate_function(share) >= exponent
+        too_little, plenty = (too_little, share) if is_enough else (share, plenty)
+    return max(frames * plenty / (1 - plenty), model.copies)
+
+
+def _divergence(chance: float, expected: float) -> float:
+    """Kullback and Leibler's, between two coins."""
+    sides = (chance, expected), (1 - chance, 1 - expected)
+    return sum(side * math.log(side / usual) for side, usual in sides if side > 0)
