@@ -128,10 +128,12 @@ def test_the_longest_window_of_the_largest_frames_comes_from_repair_alone():
     assert recovered == dict(enumerate(frames))
 
 
-def test_a_claim_of_a_far_position_and_a_long_window_takes_little_memory():
+def test_a_claim_of_a_far_position_and_a_long_window_takes_little_memory_until_forgotten():
     decoder = WindowDecoder(SEED)
     decoder.add_repair(Window(2**60, 2**60 + MAX_WINDOW), 0, b"x")
     assert 0 < decoder.size < 20_000
+    decoder.forget_before(2**60 + 1)
+    assert decoder.size == 0
 
 
 def test_a_flood_of_large_symbols_stays_within_the_memory_limits():
