@@ -28,6 +28,7 @@ class Checkpoint(NamedTuple):
     ended: bool = False
     position: int = 0
     sequence: int = 0
+    marks: int = 0
 
 
 class SessionTable(Generic[Session]):

@@ -1,5 +1,7 @@
 """Senders and a receiver, joined by an emulated link in virtual time."""
 
+import math
+
 from fecstream import Datagram, End, Gap, ReceiverConfig, SenderConfig
 from fecstream.emulation import Link, LinkConfig
 from fecstream.packets import Packets
@@ -27,11 +29,11 @@ class Simulation:
         self._receiving = VirtualDriver(self.receiver)
         self.stats = self.receiver.stats
 
-    def add_sender(self, position=0, **options):
+    def add_sender(self, position=0, max_queue_age=math.inf, **options):
         config = SenderConfig(**options)
         self._sessions += 1
         packer = Packer(config.key, 1000 + self.now, session=self._sessions)
-        sender = StreamSender(config, packer, self.now, position)
+        sender = StreamSender(config, packer, self.now, position, max_queue_age=max_queue_age)
         self._drivers = {each: self._drivers[each] for each in self.senders}
         self._drivers[sender] = VirtualDriver(sender)
         self.senders.append(sender)

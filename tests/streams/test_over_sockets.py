@@ -312,3 +312,19 @@ async def test_a_closed_receivers_ring_is_freed_with_no_garbage_collection():
         assert ring() is None
     finally:
         gc.enable()
+
+
+def use_stock_buffer(receiver):
+    """Linux doubles what is asked for, to 208 KiB."""
+    receiver._driver._socket._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 106_496)
+
+
+async def test_large_messages_cross_a_stock_socket_buffer():
+    messages = [bytes([number]) * 2**20 for number in range(8)]
+    async with open_receiver(HERE, once=True) as receiver:
+        use_stock_buffer(receiver)
+        async with open_sender(receiver.address) as sender:
+            for message in messages:
+                await sender.send(message)
+                await asyncio.sleep(0.1)
+        assert [message[0] async for message in receiver] == list(range(8))

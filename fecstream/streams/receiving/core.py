@@ -53,13 +53,18 @@ class StreamReceiver(Core[Output]):
         return self._is_decoding
 
     def origin_of(self, session: int) -> Address | None:
-        """Where a sender is, while it is being followed."""
+        """Where a sender's newest packet came from, while it is being followed."""
         stream = self._streams.get(session)
-        return stream.origin if stream else None
+        return stream.origin.address if stream else None
+
+    def last_heard(self, session: int) -> float | None:
+        """When that packet came. Replays do not count. An idle sender is heard twice a second."""
+        stream = self._streams.get(session)
+        return stream.origin.heard_at if stream else None
 
     def receive(self, packets: Packets, origin: Address, now: float) -> None:
         for run in self._parser.parse(packets):
-            if stream := self._streams.get(run.header.session) or self._open(run, origin, now):
+            if stream := self._streams.get(run.header.session) or self._open(run, now):
                 is_newcomer = stream.packets < _ESTABLISHED_AFTER
                 stream.add(run, origin, now)
                 self._changed[stream.session] = stream
@@ -105,7 +110,7 @@ class StreamReceiver(Core[Output]):
         self._is_decoding = True
         self.jobs.append(dataclasses.replace(job, done=done))
 
-    def _open(self, run: Run, origin: Address, now: float) -> IncomingStream | None:
+    def _open(self, run: Run, now: float) -> IncomingStream | None:
         start = self._streams.closed.recall(run.header.session, run.started)
         if start.ended:
             # The ending comes in several copies, and they are no fault.
@@ -114,7 +119,7 @@ class StreamReceiver(Core[Output]):
         if not self._streams.admit(run, now, self._evict):
             return None
         stream = IncomingStream(
-            run, origin, start, self._config, self.stats, self.memory, self._listening_since
+            run, start, self._config, self.stats, self.memory, self._listening_since
         )
         self._streams.add(stream.session, stream)
         self.stats.senders += 1

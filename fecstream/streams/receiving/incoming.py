@@ -9,6 +9,7 @@ from fecstream.streams.config import ReceiverConfig
 from fecstream.streams.events import Output, ReceiverStats
 from fecstream.streams.receiving.blocks import BlockRecovery
 from fecstream.streams.receiving.buffer import FrameBuffer, MemoryAccount
+from fecstream.streams.receiving.origin import Origin
 from fecstream.streams.receiving.reassembler import Reassembler
 from fecstream.values import Address
 from fecstream.wire import frames
@@ -36,7 +37,6 @@ class IncomingStream:
     def __init__(
         self,
         first: Run,
-        origin: Address,
         start: Checkpoint,
         config: ReceiverConfig,
         stats: ReceiverStats,
@@ -44,8 +44,7 @@ class IncomingStream:
         listening_since: float,
     ) -> None:
         self.session, self.started = first.header.session, first.started
-        self.origin = origin
-        """Where the packet that reached furthest came from, so that no replay can move it."""
+        self.origin = Origin(start)
         self.packets, self.last_heard = 0, listening_since
         self.max_wait = config.max_wait
         self.memory = MemoryAccount(total)
@@ -66,7 +65,8 @@ class IncomingStream:
         return self._ending is not None and self._reassembler.position >= self._ending.position
 
     def add(self, run: Run, origin: Address, now: float) -> None:
-        header, reach = run.header, (self._horizon, self._buffer.end)
+        header = run.header
+        self.origin.note(run, origin, now)
         self.packets += len(run.ids)
         self.last_heard = now
         if self._listening_since is not None and not header.k:
@@ -81,8 +81,6 @@ class IncomingStream:
                 self._blocks.add_repair(run, self._reassembler.position)
             else:
                 self._add_source(run)
-        if reach != (self._horizon, self._buffer.end):
-            self.origin = origin
 
     def poll_job(self) -> Job[Any] | None:
         return self._blocks.poll_job(self._add_recovered)
@@ -134,7 +132,9 @@ class IncomingStream:
         reassembler = self._reassembler
         self._blocks.retire(math.inf, self._horizon, reassembler.skipped_until)
         self._buffer.discard_before(self._buffer.end)
-        return Checkpoint(self.has_ended, reassembler.position, reassembler.sequence)
+        return Checkpoint(
+            self.has_ended, reassembler.position, reassembler.sequence, self.origin.marks
+        )
 
     def _add_mark(self, run: Run, now: float) -> None:
         body = run.bodies[:1].to_list()[0]

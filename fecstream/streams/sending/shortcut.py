@@ -23,8 +23,9 @@ def write_and_send(core: StreamSender, socket: UdpSocket, message: bytes, now: f
     """Write `message`. If it is plain, unpaced, one packet long and next in line, send it too."""
     config = core.config
     is_simple = config.key is None and config.rate == math.inf
-    fits = _OVERHEAD + len(message) <= config.packet_size
-    has_left = is_simple and fits and core.is_idle and _try_send(core, socket, message, now)
+    fits = _OVERHEAD + len(message) <= core.packet_size
+    is_next = core.is_idle and not core._spacer.is_active
+    has_left = is_simple and fits and is_next and _try_send(core, socket, message, now)
     core.write(message)
     if has_left:
         core.poll_transmit(now, 1)  # one byte's budget gives one packet
