@@ -11,7 +11,7 @@ import click
 from fecstream.cli import options
 from fecstream.cli.options import RATE, SHARE, SIZE, option
 from fecstream.cli.output import format_bytes, format_seconds, print_table, say
-from fecstream.errors import FecError
+from fecstream.errors import ArgumentError, FecError
 
 if TYPE_CHECKING:
     from fecstream.files.config import SendFilesConfig
@@ -35,6 +35,8 @@ def demo(file: Path | None, loss: float, size: int, seed: int, **settings: Any) 
     from fecstream.files.config import SendFilesConfig
     from fecstream.files.hashing import hash_file
 
+    if file and not file.is_file():
+        raise ArgumentError(f"{file} is not a plain file, and the demo must read it twice")
     logging.getLogger("fecstream").setLevel(logging.WARNING)  # its ports are of no interest
     planned: dict[str, Any] = {"loss": loss} if settings["repair"] is None else {}
     config = SendFilesConfig(**options.given(settings), **planned)

@@ -5,6 +5,7 @@ import dataclasses
 import shutil
 import sys
 import tempfile
+import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -70,7 +71,8 @@ async def _receive(
     to_stdout: bool,
 ) -> None:
     from fecstream.cli.progress import Display
-    from fecstream.files.receiving.api import open_file_receiver
+    from fecstream.files.receiving.api import open_file_receiver, receiving_into
+    from fecstream.files.receiving.storage.store import OutputFolder
     from fecstream.files.reports import TransferError
 
     async def conclude(report: "ReceiveReport") -> None:
@@ -79,8 +81,13 @@ async def _receive(
         if to_stdout and report.complete:
             await _write_to_stdout(report, Path(out))
 
+    if to_stdout:  # each file is removed once it is written out, so no two broadcasts may share one
+        folder = OutputFolder(Path(out), False, threading.Event(), keeps_duplicates=True)
+        opening = receiving_into(folder, listen, config)
+    else:
+        opening = open_file_receiver(listen, out, config=config)
     with Display("receiving", as_json) as display:
-        async with open_file_receiver(listen, out, config=config) as receiver:
+        async with opening as receiver:
             if as_json:
                 emit("listening", address=str(receiver.address))
             if forever:
@@ -132,12 +139,16 @@ async def _write_to_stdout(report: "ReceiveReport", folder: Path) -> None:
 
     if len(report.files) != 1:
         raise FecError(f"--out - takes one file, and this broadcast has {len(report.files)}")
-    with report.files[0].path.open("rb") as file:
+    try:
+        file = report.files[0].path.open("rb")
+    except OSError as error:
+        raise FecError(f"cannot read {error.filename} back: {error.strerror}") from None
+    with file:
         while data := file.read(2**16):
             sys.stdout.buffer.write(data)
             await asyncio.sleep(0)  # lets a signal in
     sys.stdout.buffer.flush()
-    report.files[0].path.unlink()
+    report.files[0].path.unlink(missing_ok=True)
     for parent in report.files[0].path.relative_to(folder).parents[:-1]:
         with contextlib.suppress(OSError):
             (folder / parent).rmdir()

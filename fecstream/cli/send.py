@@ -20,14 +20,14 @@ from fecstream.values import Address
 @option("--rate", type=RATE, help="Bits per second, repair included, or max.  [default: 100M]")
 @option("--passes", type=int, help="Go round this often, with fresh repair each time.")
 @option("--loop", is_flag=True, default=None, help="Go round until interrupted.")
-@option("--name", help="What standard input is called at the receiver.  [default: stdin]")
+@option("--name", help="What a pipe is called at the receiver.  [default: its name, or stdin]")
 @options.packet_size_option
 @options.interface_option
 @options.ttl_option
 @options.key_file_option
 @options.json_option
 def send(paths: tuple[str, ...], to: Address, as_json: bool, **settings: Any) -> None:
-    """Send files and folders, or standard input (-), to any number of receivers.
+    """Send files and folders, or one pipe, device or standard input (-), to any receivers.
 
     Nothing travels back, so start the receivers first, or use --passes or --loop.
     """
@@ -39,7 +39,9 @@ def send(paths: tuple[str, ...], to: Address, as_json: bool, **settings: Any) ->
     config = SendFilesConfig(**options.given(settings))
     with Display("sending", as_json) as display:
         report = run(send_files(paths, to, progress=display, config=config))
-    cost = f", {report.wire_bytes / report.bytes:.2f} times the size" * (report.bytes >= 10**5)
+    cost = ""
+    if report.bytes >= 10**5:
+        cost = f", {report.wire_bytes / report.bytes:.2f} times the size"
     say(
         f"sent {counted(report.files, 'file')}, {format_bytes(report.bytes)}, "
         f"in {format_seconds(report.seconds)}: {counted(report.packets, 'packet')}, "

@@ -1,6 +1,8 @@
-"""The hash of a file on disk."""
+"""The hash of a file on disk. Not by mmap, under which a file that shrinks kills the process."""
 
 import errno
+import io
+import sys
 import threading
 from pathlib import Path
 
@@ -8,11 +10,17 @@ from blake3 import blake3
 
 
 def hash_file(path: Path | str, stop: threading.Event) -> str:
-    """BLAKE3, in hex. Not by mmap, under which a file that shrinks would kill the process."""
-    hasher = blake3()
+    """BLAKE3, in hex."""
     with open(path, "rb", buffering=0) as file:
-        while data := file.read(2**18):
-            if stop.is_set():
-                raise InterruptedError(errno.EINTR, "the transfer was stopped")
-            hasher.update(data)
-    return hasher.hexdigest()
+        return hash_start(file, sys.maxsize, stop)[1]
+
+
+def hash_start(file: io.FileIO, most: int, stop: threading.Event) -> tuple[int, str]:
+    """The size and the hash of a file's first bytes, up to `most`."""
+    hasher, size = blake3(), file.seek(0)
+    while size < most and (data := file.read(min(2**18, most - size))):
+        if stop.is_set():
+            raise InterruptedError(errno.EINTR, "the transfer was stopped")
+        hasher.update(data)
+        size += len(data)
+    return size, hasher.hexdigest()

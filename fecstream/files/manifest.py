@@ -3,24 +3,23 @@
 Its files, end to end and in this order, are one run of bytes, which is what the blocks carry.
 """
 
+import base64
 import bisect
 import functools
 import io
 import itertools
-import os
 import zlib
 from dataclasses import dataclass
-from pathlib import PureWindowsPath
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, TypeAdapter, ValidationError
 
 from fecstream.errors import ArgumentError
 from fecstream.files.config import MAX_OUTAGE
+from fecstream.files.names import MAX_NAME, bytes_of, check_name, folded
 from fecstream.settings import first_problem
 from fecstream.wire.header import MAX_PACKET_SIZE
 
-STATE_FOLDER = ".fecstream"
 OPENING, CLOSING = 0, 1
 """The manifest's block numbers. Only a pipe has a closing one, with its size and hash."""
 
@@ -28,29 +27,21 @@ MAX_TOTAL_SIZE = 2**52
 MAX_WEIGHT = 96 * 2**20
 """The limit on a manifest's text plus `_ENTRY_WEIGHT` an entry: about 200,000 files."""
 _ENTRY_WEIGHT = 320
-_MAX_NAME = 4096
-_MAX_LINE = 8 * _MAX_NAME
+_MAX_LINE = 8 * MAX_NAME
+_HASH_OF_NO_FILE = "0" * 64
 
 
-def check_name(name: str) -> str:
-    """Refuse any name that could lead out of the output folder, or into its bookkeeping."""
-    parts = name.split("/")
-    if any(part in ("", ".", "..") for part in parts) or "\0" in name:
-        raise ArgumentError(f"{name[:200]!r} is not a plain relative name")
-    if parts[0].casefold() == STATE_FOLDER:
-        raise ArgumentError(f"the name {STATE_FOLDER} is kept for the receiver's own use")
-    try:
-        if len(name.encode()) > _MAX_NAME:
-            raise ArgumentError(f"{name[:60]!r}... is longer than {_MAX_NAME} bytes")
-    except UnicodeEncodeError:
-        raise ArgumentError(f"the name {name!r} is not valid Unicode: rename it") from None
-    if os.name == "nt" and any(_is_special_on_windows(part) for part in parts):
-        raise ArgumentError(f"{name[:200]!r} cannot be a name on Windows")
-    return name
+def raw_name_of(local_name: str) -> str:
+    return base64.b64encode(bytes_of(local_name)).decode()
 
 
-def _is_special_on_windows(part: str) -> bool:
-    return "\\" in part or ":" in part or part[-1] in ". " or PureWindowsPath(part).is_reserved()
+def _local_name_of(raw_name: str) -> str:
+    return base64.b64decode(raw_name, validate=True).decode(errors="surrogateescape")
+
+
+def _check_raw_name(raw_name: str) -> str:
+    check_name(_local_name_of(raw_name))
+    return raw_name
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +52,20 @@ class Entry:
     mtime_ns: Annotated[int, Field(gt=-(2**63), lt=2**63)] = 0
     executable: bool = False
     blake3: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = None
+    raw_name: Annotated[str, AfterValidator(_check_raw_name)] | None = None
+    """In base64, the bytes of a name that is not UTF-8. `name` is then a stand-in."""
+    error: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    """Why the sender could not read it."""
+
+    @classmethod
+    def unreadable(cls, name: str, error: str) -> Self:
+        """Its hash makes it missing even at a receiver that does not know `error`."""
+        return cls(name, blake3=_HASH_OF_NO_FILE, error=error[:200])
+
+    @property
+    def local_name(self) -> str:
+        """As Python spells it for the file system."""
+        return _local_name_of(self.raw_name) if self.raw_name else self.name
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,8 +94,12 @@ class Manifest:
         return self.offsets[-1]
 
     @functools.cached_property
-    def names(self) -> frozenset[str]:
-        return frozenset(entry.name for entry in self.entries)
+    def by_folded_name(self) -> dict[str, list[Entry]]:
+        """The entries that a disk might take for one."""
+        groups: dict[str, list[Entry]] = {}
+        for entry in self.entries:
+            groups.setdefault(folded(entry.local_name), []).append(entry)
+        return groups
 
     def entries_within(self, start: int, end: int) -> range:
         """The indexes of the entries that the bytes `start:end` fall in."""
@@ -148,7 +157,8 @@ def weigh(data: bytes) -> int:
 
 
 def _check_together(entries: list[Entry]) -> None:
-    if not entries or len({entry.name for entry in entries}) < len(entries):
+    names = len({each.name for each in entries}), len({each.local_name for each in entries})
+    if not entries or min(names) < len(entries):
         raise ArgumentError("it has no entries, or two with one name")
     if sum(entry.size for entry in entries) > MAX_TOTAL_SIZE:
         raise ArgumentError("its files are too large")

@@ -7,7 +7,7 @@ import random
 
 import pytest
 
-from fecstream import ArgumentError, SendFilesConfig, TransferError
+from fecstream import ArgumentError, SendFilesConfig
 from fecstream.files.layout import Layout
 from fecstream.wire.header import Kind
 from tests.files.simulation import Station, broadcast, lossy, receive, timed
@@ -130,24 +130,12 @@ def test_links_and_special_files_are_skipped_with_a_warning(tmp_path, caplog):
 
 def test_what_cannot_be_sent_is_refused_before_any_packet(tmp_path):
     twins = [write(tmp_path / "a/name", 1), write(tmp_path / "b/name", 2)]
-    odd = write(tmp_path / os.fsdecode(b"\xff"), 1)
     for paths, cause in (
         (twins, "both arrive as name"),
         (tmp_path / "no", "No such"),
-        (odd, "Unicode"),
     ):
         with pytest.raises(ArgumentError, match=cause):
             next(broadcast(paths))
-
-
-def test_a_file_that_changes_under_the_sender_fails_clearly(tmp_path):
-    path = write(tmp_path / "file", 4 * BLOCK)
-    packets, before = broadcast(path, packet_size=128, rate="100k"), path.stat()
-    list(itertools.islice(packets, 100))
-    write(path, 4 * BLOCK, seed=1)
-    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
-    with pytest.raises(TransferError, match="file changed while it was being sent"):
-        list(packets)
 
 
 def test_two_senders_at_once_with_one_name_never_mix(tmp_path):

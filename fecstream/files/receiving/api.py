@@ -162,6 +162,14 @@ async def open_file_receiver(
     if not isinstance(out, str | os.PathLike) or not os.fspath(out):
         raise ArgumentError(f"{out!r} is not the path of a folder")
     folder = OutputFolder(Path(out), config.overwrite, threading.Event())
+    async with receiving_into(folder, address, config) as receiver:
+        yield receiver
+
+
+@contextlib.asynccontextmanager
+async def receiving_into(
+    folder: OutputFolder, address: AddressLike, config: ReceiveFilesConfig
+) -> AsyncIterator[FileReceiver]:
     async with listening(parse_address(address), config) as (socket, _):
         async with Workers() as workers:
             await workers.run(Lane.SYNCING, lambda: prepare(folder.path))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from fecstream.core import Core, Lane
 from fecstream.files.config import ReceiveFilesConfig
 from fecstream.files.manifest import MAX_WEIGHT
+from fecstream.files.ranges import Ranges
 from fecstream.files.receiving.incoming import IncomingBroadcast
 from fecstream.files.receiving.jobs import Shared
 from fecstream.files.receiving.storage.store import OutputFolder
@@ -27,6 +28,7 @@ UNCLAIMED_SPOOL_LIMIT = 2**30
 _TICK, _NEWCOMERS_TICK = 0.02, 0.25
 _MAKES_WAY_AFTER = 1.0  # of silence; it can resume from disk
 _FIRST_REST, _LONGEST_REST = 30.0, 600.0
+_SHORT_REST = 1.0  # after its folder was removed, which is mended at once
 
 
 class Ended(NamedTuple):
@@ -41,6 +43,7 @@ class _Failure(NamedTuple):
     symptoms: object
     rest: float
     retry_at: float
+    delivered: Ranges
 
 
 class BroadcastReceiver(Core[Ended]):
@@ -159,7 +162,8 @@ class BroadcastReceiver(Core[Ended]):
             return None
         if not self._sessions.admit(run, now, lambda stale: self._remove(stale, resumable=False)):
             return None
-        broadcast = IncomingBroadcast(run, self._out, self._shared, now)
+        delivered = self._failures[session].delivered if session in self._failures else Ranges()
+        broadcast = IncomingBroadcast(run, self._out, self._shared, now, delivered)
         self._sessions.add(session, broadcast)
         return broadcast
 
@@ -198,27 +202,30 @@ class BroadcastReceiver(Core[Ended]):
         report, delivery = broadcast.report(now), broadcast.delivery
         if broadcast.manifest.weight_wanted:
             drop(self.stats, Drop.SESSION_LIMIT, broadcast.packets)
-        was_refused_by_disk = bool(broadcast.jobs.error or (delivery and delivery.unplaced))
-        if report.complete or broadcast.has_ended or broadcast.manifest.refusal:
+        must_rest = bool(broadcast.jobs.error or (delivery and delivery.has_failures))
+        has_all_there_is = bool(delivery and not delivery.is_owed_bytes and not must_rest)
+        is_final = has_all_there_is or broadcast.has_ended
+        if is_final or broadcast.manifest.refusal:
             self._sessions.closed.record(broadcast.session, broadcast.started, Checkpoint(True))
-        may_continue = not report.complete and not broadcast.has_ended
-        self._remove(broadcast, resumable=may_continue or bool(delivery and delivery.unplaced))
-        is_news = report.complete or self._note_failure(broadcast, report, was_refused_by_disk, now)
+        self._remove(broadcast, resumable=not is_final or bool(delivery and delivery.unplaced))
+        is_news = report.complete or self._note_failure(broadcast, report, must_rest, now)
         if is_news and broadcast.is_worth_reporting:
-            has_rivals = self.broadcasts if delivery or was_refused_by_disk else len(self._sessions)
+            has_rivals = self.broadcasts if delivery or must_rest else len(self._sessions)
             self._closing[broadcast] = Ended(report, is_last=not has_rivals)
 
     def _note_failure(
         self, broadcast: IncomingBroadcast, report: ReceiveReport, must_rest: bool, now: float
     ) -> bool:
-        """Put off the next try, where the disk is at fault. False if it failed just so before."""
-        earlier = self._failures.pop(broadcast.session, _Failure(None, _FIRST_REST / 2, now))
+        """Put off a try that would only fail again. False if it failed just so before."""
+        earlier, error = self._failures.pop(broadcast.session, None), broadcast.jobs.error
         symptoms = len(report.missing), must_rest
-        rest = min(2 * earlier.rest, _LONGEST_REST) if report.files else _FIRST_REST
-        self._failures[broadcast.session] = _Failure(symptoms, rest, now + rest * must_rest)
+        rest = min(2 * earlier.rest, _LONGEST_REST) if earlier and not error else _FIRST_REST
+        pause = _SHORT_REST if isinstance(error, FileNotFoundError) else rest * must_rest
+        failure = _Failure(symptoms, rest, now + pause, broadcast.delivered)
+        self._failures[broadcast.session] = failure
         if len(self._failures) > MAX_SESSIONS:
             self._failures.popitem(last=False)
-        return symptoms != earlier.symptoms
+        return not earlier or symptoms != earlier.symptoms
 
     def _remove(self, broadcast: IncomingBroadcast, resumable: bool) -> None:
         self._sessions.remove(broadcast.session)

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+from collections import Counter
 from collections.abc import Callable, Iterable
 
 from fecstream.core import Lane
@@ -16,10 +17,20 @@ from fecstream.packets import Bytes
 log = logging.getLogger(__name__)
 
 _FINISHED_AT_ONCE = 2048
+_MOST_MISMATCHES = 3  # one may be damage here; so many, and the sender has other bytes
 
 
 class Delivery:
-    def __init__(self, manifest: Manifest, written: Ranges, store: BroadcastStore, jobs: Jobs):
+    def __init__(
+        self,
+        manifest: Manifest,
+        written: Ranges,
+        delivered: Ranges,
+        store: BroadcastStore,
+        jobs: Jobs,
+    ) -> None:
+        self._delivered = delivered  # the indexes of files, those of earlier tries included
+        self._is_first_try = not delivered
         self.written = written
         """The bytes that are in the part files."""
         self.received: list[ReceivedFile] = []
@@ -27,14 +38,15 @@ class Delivery:
         """Whole, but the output folder would not take them."""
         self._store, self._jobs = store, jobs
         self._whole: list[int] = []  # files to verify and name
-        self._mismatched: set[int] = set()
+        self._mismatches = Counter[int]()
+        self._given_up: set[int] = set()
         self._is_finishing = self._has_made_folders = False
         self.follow(manifest)
 
     def follow(self, manifest: Manifest) -> None:
         """Work to `manifest`. A pipe's closing manifest replaces its opening one."""
         self.manifest = manifest
-        self._owed = {i for i, entry in enumerate(manifest.entries) if entry.kind != "folder"}
+        self._owed = {index for index in self._undelivered() if not manifest.entries[index].error}
         self._queue_those_whole(sorted(self._owed))
 
     @property
@@ -47,7 +59,12 @@ class Delivery:
 
     @property
     def has_mismatches(self) -> bool:
-        return not self._mismatched.isdisjoint(self._owed)
+        return bool(self._given_up) or not self._owed.isdisjoint(self._mismatches)
+
+    @property
+    def has_failures(self) -> bool:
+        """Has it stopped trying for a file that might do better later?"""
+        return bool(self.unplaced or self._given_up)
 
     def has(self, start: int, end: int) -> bool:
         return self.written.covers(start, min(end, self.manifest.size))
@@ -83,13 +100,18 @@ class Delivery:
             self._jobs.submit(Lane.SYNCING, make, self.unplaced.extend)
 
     def missing(self) -> list[MissingFile]:
-        settled = {file.name for file in self.received} | {file.name for file in self.unplaced}
-        missing = [
-            MissingFile(entry.name, "wrong hash" if index in self._mismatched else "incomplete")
-            for index, entry in enumerate(self.manifest.entries)
-            if entry.kind != "folder" and entry.name not in settled
-        ]
-        return missing + self.unplaced
+        unplaced, entries = {file.name for file in self.unplaced}, self.manifest.entries
+        absent = [index for index in self._undelivered() if entries[index].name not in unplaced]
+        return [MissingFile(entries[i].name, self._reason(i)) for i in absent] + self.unplaced
+
+    def _undelivered(self) -> list[int]:
+        files = (i for i, entry in enumerate(self.manifest.entries) if entry.kind != "folder")
+        return [index for index in files if not self._delivered.covers(index, index + 1)]
+
+    def _reason(self, index: int) -> str:
+        if error := self.manifest.entries[index].error:
+            return f"at the sender: {error}"
+        return "wrong hash" if index in self._mismatches else "incomplete"
 
     def _queue_those_whole(self, candidates: Iterable[int]) -> None:
         offsets, owed = self.manifest.offsets, self._owed
@@ -99,15 +121,22 @@ class Delivery:
 
     def _record(self, outcomes: dict[int, Outcome]) -> None:
         self._is_finishing = False
-        for index, outcome in outcomes.items():
+        for index, outcome in sorted(outcomes.items()):
             if isinstance(outcome, ReceivedFile):
                 self.received.append(outcome)
+                self._delivered.add(index, index + 1)
             elif isinstance(outcome, MissingFile):
                 self.unplaced.append(outcome)
             else:
-                if not self._mismatched:
-                    name = self.manifest.entries[index].name
-                    log.warning("%r does not match its hash: waiting for it to come again", name)
-                self._mismatched.add(index)
-                self._owed.add(index)
-                self.written.remove(*self.manifest.offsets[index : index + 2])
+                self._note_mismatch(index)
+
+    def _note_mismatch(self, index: int) -> None:
+        if not self._mismatches and self._is_first_try:
+            name = self.manifest.entries[index].name
+            log.warning("%r does not match its hash: waiting for it to come again", name)
+        self._mismatches[index] += 1
+        if self._mismatches[index] < _MOST_MISMATCHES:
+            self._owed.add(index)
+            self.written.remove(*self.manifest.offsets[index : index + 2])
+        else:
+            self._given_up.add(index)

@@ -12,7 +12,7 @@ from fecstream.files.receiving.diagnosis import Shortfall, advise
 from fecstream.files.receiving.jobs import Jobs, Shared
 from fecstream.files.receiving.manifest import IncomingManifest
 from fecstream.files.receiving.meter import LossMeter
-from fecstream.files.receiving.storage.store import OutputFolder, Resumed
+from fecstream.files.receiving.storage.store import BroadcastStore, OutputFolder, Resumed
 from fecstream.files.reports import Progress, ReceiveReport
 from fecstream.packets import Bytes
 from fecstream.wire.counters import Drop, drop, snapshot
@@ -20,13 +20,18 @@ from fecstream.wire.decoding import BlockShape
 from fecstream.wire.header import CUT_SHORT, Kind, Run
 
 _SETTLED_AFTER, _EARLY_COPIES = 1.0, 4
+_UNREADABLE = "the sender could not read them"
 _GRACE = 0.5  # after an ending, for packets that it has overtaken
 
 
 class IncomingBroadcast:
     """Until its manifest is here, it only collects symbols."""
 
-    def __init__(self, first: Run, out: OutputFolder, shared: Shared, now: float) -> None:
+    def __init__(
+        self, first: Run, out: OutputFolder, shared: Shared, now: float, delivered: Ranges
+    ) -> None:
+        self.delivered = delivered
+        """The indexes of the files that have been delivered, in this try or an earlier one."""
         self.session, self.started = first.header.session, first.started
         self.packets = 0
         self.last_heard = self._first_heard = now
@@ -41,7 +46,7 @@ class IncomingBroadcast:
         self.jobs = Jobs(shared)
         self.manifest = IncomingManifest(self.jobs, shared)
         self.delivery: Delivery | None = None
-        self._out, self._store = out.path, out.store_for(self.session)
+        self._out, self._store = out.path, BroadcastStore(out, self.session)
         self.buffer = BlockBuffer(self._store.spool, self.jobs, shared)
         self._shared, self._stats = shared, shared.stats
         self._meter = LossMeter()
@@ -160,10 +165,11 @@ class IncomingBroadcast:
 
     def _cause(self) -> str:
         assert self.delivery is not None
-        if not self.delivery.is_owed_bytes:
-            return f"{self._out} would not take them"
         if self.delivery.has_mismatches:
             return "a hash does not match: the file changed, or packets were forged (use a key)"
+        if not self.delivery.is_owed_bytes:
+            is_our_fault = self.delivery.unplaced
+            return f"{self._out} would not take them" if is_our_fault else _UNREADABLE
         return self._advice()
 
     def _advice(self) -> str:
@@ -229,7 +235,7 @@ class IncomingBroadcast:
         if self.delivery:
             self.delivery.follow(manifest)
         else:
-            self.delivery = Delivery(manifest, written, self._store, self.jobs)
+            self.delivery = Delivery(manifest, written, self.delivered, self._store, self.jobs)
         for position, block in list(self.buffer.blocks.items()):
             if not block.is_decoding and not self._is_wanted(position, block.shape, block.count):
                 self.buffer.discard(position)

@@ -4,19 +4,27 @@ import asyncio
 import contextlib
 import logging
 import os
+import stat
 import sys
 import threading
 import time
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fecstream.core import Lane
 from fecstream.errors import ArgumentError, FecError, NetworkError
 from fecstream.files.config import SendFilesConfig
 from fecstream.files.layout import Layout
-from fecstream.files.manifest import OPENING, Entry, Manifest, check_name
-from fecstream.files.reports import PROGRESS_INTERVAL, OnProgress, Progress, SendReport
+from fecstream.files.manifest import OPENING, Entry, Manifest
+from fecstream.files.names import as_unicode, check_name
+from fecstream.files.reports import (
+    PROGRESS_INTERVAL,
+    OnProgress,
+    Progress,
+    SendReport,
+    TransferError,
+)
 from fecstream.files.sending.content import Content, TreeContent
 from fecstream.files.sending.core import BroadcastSender
 from fecstream.files.sending.manifest import ManifestFountain
@@ -35,8 +43,16 @@ log = logging.getLogger(__name__)
 
 PathLike = str | os.PathLike[str]
 Roots = list[tuple[str, Path]]
+Input = Roots | Readable | Path
+"""A lone `Path` is a named pipe or a device."""
 
 _LONGEST_GOODBYE = 1.0
+
+
+class Omissions(NamedTuple):
+    skipped: list[Path]
+    missing: dict[str, str]
+    """The reason for each path. It grows while the broadcast runs."""
 
 
 async def send_files(
@@ -50,7 +66,7 @@ async def send_files(
     """Broadcast files and folders, or a binary file object of unknown length ("-" is stdin).
 
     The options are the fields of `SendFilesConfig`. With `loop=True` it runs until cancelled.
-    Raises `TransferError` if a file changes while it is being sent.
+    If some file changes or cannot be read, it sends the others and then raises `TransferError`.
     """
     config = SendFilesConfig.merge(config, options)
     content = _content(paths)
@@ -68,7 +84,7 @@ async def send_files(
         return task.result()
 
 
-def _content(paths: Any) -> Roots | Readable:
+def _content(paths: Any) -> Input:
     if hasattr(paths, "read"):
         pipe: Readable = paths
         return pipe
@@ -83,25 +99,39 @@ def _content(paths: Any) -> Roots | Readable:
         return open(sys.stdin.fileno(), "rb", buffering=0, closefd=False)
     if "-" in paths:
         raise ArgumentError("standard input cannot be sent together with files")
-    return name_roots(paths)
+    roots = name_roots(paths)
+    return roots[0][1] if len(roots) == 1 and _is_pipe_or_device(roots[0][1]) else roots
+
+
+def _is_pipe_or_device(path: Path) -> bool:
+    try:
+        return stat.S_IFMT(path.stat().st_mode) in (stat.S_IFIFO, stat.S_IFCHR, stat.S_IFBLK)
+    except OSError:
+        return False
+
+
+def _pipe_name(pipe: Readable | Path, config: SendFilesConfig) -> str:
+    has_own_name = isinstance(pipe, Path) and "name" not in config.model_fields_set
+    return check_name(as_unicode(Path(str(pipe)).name if has_own_name else config.name))
 
 
 def open_broadcast(
-    content: Roots | Readable,
+    content: Input,
     config: SendFilesConfig,
     packer: Packer,
     stop: threading.Event,
     scratch: contextlib.ExitStack,
-) -> tuple[BroadcastSender, list[Path]]:
-    """List and hash the files, which blocks. Returns the core, and the paths that it skips."""
+) -> tuple[BroadcastSender, Omissions]:
+    """List and hash the files, which blocks. Returns the core, and what it leaves out."""
     source: Content
     if isinstance(content, list):
         tree = Tree(content, config, stop)
-        manifest, skipped = tree.manifest, tree.skipped
+        scratch.callback(tree.close)
+        manifest, omissions = tree.manifest, Omissions(tree.skipped, tree.missing)
         layout = fit_to_disk(tree.layout, manifest.size, copies_source=len(manifest.entries) > 1)
         source = TreeContent(tree, layout)
     else:
-        name, skipped = check_name(config.name), []
+        name, omissions = _pipe_name(content, config), Omissions([], {})
         layout = fit_to_disk(Layout.of(None, config), None, copies_source=True)
         manifest = Manifest([Entry(name, "pipe")], layout.symbol_size, config.outage)
         source = PipeContent(content, name, layout, is_kept_whole=config.loop or config.passes > 1)
@@ -109,13 +139,13 @@ def open_broadcast(
     opening = ManifestFountain(manifest, OPENING, packer.session, layout)
     items = Schedule(source, opening, layout, stop).items()
     scratch.callback(items.close)
-    return BroadcastSender(items, opening, packer, config), skipped
+    return BroadcastSender(items, opening, packer, config), omissions
 
 
 class _Transfer:
     """One broadcast, on a loop of its own."""
 
-    def __init__(self, content: Roots | Readable, socket: UdpSocket, config: SendFilesConfig):
+    def __init__(self, content: Input, socket: UdpSocket, config: SendFilesConfig):
         self._content, self._socket, self._config = content, socket, config
         self._stop = threading.Event()
         self._core: BroadcastSender | None = None
@@ -137,13 +167,13 @@ class _Transfer:
             workers = await stack.enter_async_context(Workers())
             stack.callback(self._stop.set)
             arguments = self._content, config, Packer(config.key, time.time()), self._stop, scratch
-            core, skipped = await workers.run(Lane.CODING, lambda: open_broadcast(*arguments))
+            core, omitted = await workers.run(Lane.CODING, lambda: open_broadcast(*arguments))
             hint = "" if "rate" in config.model_fields_set else ", the default rate"
             log.info("sending to %s at %s%s", self._socket.peer, format_rate(config.rate), hint)
             self._started, self._core = clock(), core
             with Driver(core, self._socket, workers, peer=self._socket.peer) as driver:
                 await self._see_through(core, driver)
-        return self._report(core, skipped)
+        return self._report(core, omitted)
 
     async def _see_through(self, core: BroadcastSender, driver: Driver[None]) -> None:
         try:
@@ -155,16 +185,20 @@ class _Transfer:
                 await asyncio.wait_for(driver.until(lambda: core.is_done), _LONGEST_GOODBYE)
             raise
 
-    def _report(self, core: BroadcastSender, skipped: list[Path]) -> SendReport:
+    def _report(self, core: BroadcastSender, omitted: Omissions) -> SendReport:
         if core.error:
             raise core.error
         if self._socket.send_errors >= core.packets:
             raise NetworkError(f"the system refused every packet to {self._socket.peer}")
+        if omitted.missing:
+            (path, reason), *others = omitted.missing.items()
+            more = f" and {len(others)} more" if others else ""
+            raise TransferError(f"everything was sent but {path} ({reason}){more}")
         manifest = core.manifest.manifest
         return SendReport(
             files=sum(entry.kind == "file" for entry in manifest.entries),
             bytes=manifest.size,
-            skipped=skipped,
+            skipped=omitted.skipped,
             passes=core.passes,
             packets=core.packets,
             wire_bytes=core.wire_bytes,

@@ -50,4 +50,4 @@ class TreeContent:
         return len(self._tree.manifest.entries_within(start, end)) <= 1
 
     def release(self, end: int) -> None:
-        """Files stay where they are."""
+        self._tree.release(end)

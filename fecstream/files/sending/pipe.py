@@ -1,8 +1,10 @@
 """Input of unknown length. It can be read only once, so its spans wait in scratch files."""
 
+import contextlib
 import threading
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Protocol
 
 from blake3 import blake3
@@ -27,7 +29,7 @@ class Readable(Protocol):
 class PipeContent:
     """A thread reads ahead. It is a daemon, since nothing can interrupt a silent pipe's read."""
 
-    def __init__(self, pipe: Readable, name: str, layout: Layout, is_kept_whole: bool) -> None:
+    def __init__(self, pipe: Readable | Path, name: str, layout: Layout, is_kept_whole: bool):
         self._pipe, self._name, self._layout = pipe, name, layout
         self._is_kept_whole = is_kept_whole
         self._part_size = layout.span_blocks * layout.longest_block * layout.symbol_size
@@ -86,10 +88,11 @@ class PipeContent:
     def _run(self) -> None:
         hasher = blake3()
         try:
-            while data := read_some(self._pipe):
-                hasher.update(data)
-                if not self._keep(memoryview(data)):
-                    return
+            with _opened(self._pipe) as pipe:
+                while data := read_some(pipe):
+                    hasher.update(data)
+                    if not self._keep(memoryview(data)):
+                        return
             entry = Entry(self._name, "file", self._size, time.time_ns(), blake3=hasher.hexdigest())
             self._outcome = Manifest([entry], self._layout.symbol_size, self._layout.config.outage)
         except Exception as error:
@@ -109,6 +112,14 @@ class PipeContent:
                 else:
                     self._changed.wait()
             return not self._is_closed
+
+
+def _opened(pipe: Readable | Path) -> contextlib.AbstractContextManager[Readable]:
+    """Opening a named pipe waits for its writer."""
+    try:
+        return pipe.open("rb", 0) if isinstance(pipe, Path) else contextlib.nullcontext(pipe)
+    except OSError as error:
+        raise TransferError(f"cannot read {pipe}: {error.strerror}") from None
 
 
 def read_some(pipe: Readable) -> bytes:

@@ -1,90 +1,133 @@
-"""Files and folders to send, read as one run of bytes."""
+"""Files and folders to send: listed and hashed first, then read as one run of bytes."""
 
-import bisect
+import dataclasses
 import logging
 import os
 import stat
+import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
+
+from blake3 import blake3
 
 from fecstream.errors import ArgumentError
 from fecstream.files.config import SendFilesConfig
-from fecstream.files.hashing import hash_file
+from fecstream.files.hashing import hash_start
 from fecstream.files.layout import Layout
-from fecstream.files.manifest import Entry, Manifest, check_name
-from fecstream.files.reports import TransferError
+from fecstream.files.manifest import Entry, Manifest, raw_name_of
+from fecstream.files.names import MAX_NAME, as_unicode, check_name
+from fecstream.files.sending.sources import Sources, open_file, stamp_of
 from fecstream.packets import Bytes
 
 log = logging.getLogger(__name__)
 
 
+class _Found(NamedTuple):
+    name: str
+    """As it travels."""
+    local_name: str
+    path: str
+
+
 class Tree:
-    """Lists and hashes everything first, so that a problem shows before a packet is sent."""
+    """A file that cannot be read is announced as missing, and the others go all the same."""
 
     def __init__(
         self, roots: Sequence[tuple[str, Path]], config: SendFilesConfig, stop: threading.Event
     ):
         self.skipped: list[Path] = []
+        self.missing: dict[str, str] = {}
+        """The paths that could not be sent in some pass, each with the reason."""
+        self._stop = stop
+        self._entries: list[Entry] = []
         self._paths: list[str] = []
         self._stamps: list[int] = []
-        entries = []
-        try:
-            for name, path, status in self._walk(roots):
-                self._paths.append(path)
-                self._stamps.append(_stamp(status))
-                entries.append(_entry(name, path, status, stop))
-                if entries[-1].kind == "file":
-                    self._check_unchanged(len(entries) - 1, os.stat(path))
-        except OSError as error:
-            raise ArgumentError(f"cannot read {error.filename}: {error.strerror}") from None
-        if not entries:
+        self._walk(roots)
+        if not self._entries:
             raise ArgumentError("nothing to send: only files and folders can be sent")
-        self.layout = Layout.of(sum(entry.size for entry in entries), config)
-        self.manifest = Manifest(entries, self.layout.symbol_size, config.outage)
+        self.layout = Layout.of(sum(entry.size for entry in self._entries), config)
+        self.manifest = Manifest(self._entries, self.layout.symbol_size, config.outage)
+        self._sources = Sources(self.manifest, self._paths, self._stamps, self.missing, stop)
 
     def read(self, offset: int, into: Bytes) -> None:
-        """Fill `into` from `offset` on, with zeros after the last file."""
+        """Fill `into` from `offset` on, with zeros for lost files and after the last one."""
         offsets, end = self.manifest.offsets, min(offset + len(into), self.manifest.size)
-        into[end - offset :] = 0
-        index = bisect.bisect_right(offsets, offset) - 1
-        while offsets[index] < end:
+        into[max(0, end - offset) :] = 0
+        for index in self.manifest.entries_within(offset, end):
             first, last = max(offset, offsets[index]), min(end, offsets[index + 1])
             if first < last:
-                self._read_file(index, first - offsets[index], into[first - offset : last - offset])
-            index += 1
+                piece = into[first - offset : last - offset]
+                self._sources.read(index, first - offsets[index], piece)
 
-    def _read_file(self, index: int, offset: int, into: Bytes) -> None:
-        path = self._paths[index]
-        try:
-            self._check_unchanged(index, os.stat(path))  # opening a FIFO in its place would hang
-            with open(path, "rb") as file:
-                file.seek(offset)
-                if file.readinto(into.data) < len(into):
-                    raise TransferError(f"{path} changed while it was being sent")
-                self._check_unchanged(index, os.fstat(file.fileno()))
-        except OSError as error:
-            raise TransferError(f"cannot read {path} any more: {error.strerror}") from None
+    def release(self, end: int) -> None:
+        """The bytes before `end` have been read for now: bring `missing` up to date on them."""
+        self._sources.review(end)
 
-    def _check_unchanged(self, index: int, status: os.stat_result) -> None:
-        if _stamp(status) != self._stamps[index]:
-            raise TransferError(f"{self._paths[index]} changed while it was being sent")
+    def close(self) -> None:
+        self._sources.close()
 
-    def _walk(self, roots: Sequence[tuple[str, Path]]) -> Iterator[tuple[str, str, os.stat_result]]:
-        # A link that the user names is followed; one that is found in a folder is not.
-        pending = [(name, str(path), path.stat()) for name, path in reversed(roots)]
+    def _walk(self, roots: Sequence[tuple[str, Path]]) -> None:
+        names = _unicode_names([check_name(name) for name, _ in roots])
+        named = [_Found(names[name], name, str(path)) for name, path in roots]
+        for root in named:
+            try:
+                os.stat(root.path)
+            except (FileNotFoundError, NotADirectoryError) as error:
+                raise ArgumentError(f"cannot read {root.path}: {error.strerror}") from None
+        pending = named[::-1]
         while pending:
-            name, path, status = pending.pop()
-            if not stat.S_ISREG(status.st_mode) and not stat.S_ISDIR(status.st_mode):
-                what = "a link" if stat.S_ISLNK(status.st_mode) else "a special file"
-                log.warning("skipping %s: it is %s", path, what)
-                self.skipped.append(Path(path))
-                continue
-            yield check_name(name), path, status
-            if stat.S_ISDIR(status.st_mode):
-                for child in sorted(os.listdir(path), reverse=True):
-                    child_path = os.path.join(path, child)
-                    pending.append((f"{name}/{child}", child_path, os.lstat(child_path)))
+            found = pending.pop()
+            try:
+                pending += self._visit(found)
+            except InterruptedError:
+                raise
+            except OSError as error:
+                self._add_missing(found, error.strerror or str(error))
+        if self.missing and len(self.missing) == len(self._entries):
+            raise ArgumentError("cannot read {}: {}".format(*next(iter(self.missing.items()))))
+        for path, reason in self.missing.items():
+            log.warning("cannot send %s: %s", path, reason)
+
+    def _visit(self, found: _Found) -> list[_Found]:
+        """Returns what is in it, last first."""
+        name, local_name, path = found
+        if len(name.encode()) > MAX_NAME:
+            stand_in = f"{name[:200]}...{blake3(name.encode()).hexdigest(8)}"
+            self._add_missing(_Found(stand_in, stand_in, path), "its name is too long")
+            return []
+        # A link that the user names is followed; one that is found in a folder is not.
+        status = os.stat(path, follow_symlinks="/" not in name)
+        if stat.S_ISDIR(status.st_mode):
+            children = _unicode_names(sorted(os.listdir(path), reverse=True))
+            self._add(found, Entry(name, "folder", mtime_ns=status.st_mtime_ns))
+            return [
+                _Found(f"{name}/{spelled}", f"{local_name}/{child}", os.path.join(path, child))
+                for child, spelled in children.items()
+            ]
+        if stat.S_ISREG(status.st_mode):
+            with open_file(path) as file:  # a size of 0 may be a pretence, as under /proc
+                size, digest = hash_start(file, status.st_size or sys.maxsize, self._stop)
+            executable = bool(status.st_mode & stat.S_IXUSR)
+            entry = Entry(name, "file", size, status.st_mtime_ns, executable, digest)
+            self._add(found, entry, stamp_of(status))
+        else:
+            what = "a link" if stat.S_ISLNK(status.st_mode) else "a special file"
+            log.warning("skipping %s: it is %s", path, what)
+            self.skipped.append(Path(path))
+        return []
+
+    def _add(self, found: _Found, entry: Entry, stamp: int = 0) -> None:
+        if found.local_name != found.name:
+            entry = dataclasses.replace(entry, raw_name=raw_name_of(found.local_name))
+        self._entries.append(entry)
+        self._paths.append(found.path)
+        self._stamps.append(stamp)
+
+    def _add_missing(self, found: _Found, reason: str) -> None:
+        self.missing[found.path] = reason
+        self._add(found, Entry.unreadable(found.name, reason))
 
 
 def name_roots(paths: Sequence[str | os.PathLike[str]]) -> list[tuple[str, Path]]:
@@ -100,15 +143,13 @@ def name_roots(paths: Sequence[str | os.PathLike[str]]) -> list[tuple[str, Path]
     return list(roots.items())
 
 
-def _entry(name: str, path: str, status: os.stat_result, stop: threading.Event) -> Entry:
-    if stat.S_ISDIR(status.st_mode):
-        return Entry(name, "folder", mtime_ns=status.st_mtime_ns)
-    executable = bool(status.st_mode & stat.S_IXUSR)
-    digest = hash_file(path, stop)
-    return Entry(name, "file", status.st_size, status.st_mtime_ns, executable, digest)
-
-
-def _stamp(status: os.stat_result) -> int:
-    """Changes with the content. The change time shows even a write that restores the mtime."""
-    changed = status.st_ctime_ns if os.name == "posix" else 0
-    return hash((status.st_ino, status.st_size, status.st_mtime_ns, changed))
+def _unicode_names(siblings: list[str]) -> dict[str, str]:
+    """For each name, one that is valid Unicode and that no other has."""
+    names, taken = {}, set(siblings)
+    for name in siblings:
+        spelled = as_unicode(name)
+        while spelled != name and spelled in taken:
+            spelled += "%"
+        names[name] = spelled
+        taken.add(spelled)
+    return names

@@ -1,10 +1,12 @@
 """The unfinished files of one broadcast, on disk."""
 
 import contextlib
+import errno
+import itertools
 import os
 import threading
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 from blake3 import blake3
@@ -17,6 +19,7 @@ from fecstream.packets import Bytes
 
 _STEP = 2**18  # gathered, written and hashed while still in the cache
 _WRITE_BACK_WINDOW = 2**27
+_ZEROS = bytes(2**14)  # the shortest hole
 
 
 class Slice(NamedTuple):
@@ -35,11 +38,17 @@ class Parts:
         self.state = state
         self._hashing: dict[int, tuple[int, blake3]] = {}  # how far, and the hash so far
         self._digests: dict[int, tuple[int, str]] = {}  # of files that ended within a block
+        self._too_large: set[int] = set()  # for the file system
 
     def write(self, source: Bytes, span: tuple[int, int], slices: list[Slice]) -> None:
         """Write a decoded block, which holds the bytes `span` of the broadcast."""
         for piece in slices:
-            self._write(piece, source)
+            try:
+                self._write(piece, source)
+            except OSError as error:
+                if error.errno != errno.EFBIG:
+                    raise
+                self._too_large.add(piece.entry)
             if piece.end < source.size and (hashing := self._hashing.pop(piece.entry, None)):
                 self._digests[piece.entry] = (hashing[0], hashing[1].hexdigest())
         self.state.note_written(*span)
@@ -50,6 +59,9 @@ class Parts:
         hashed, digest = self._digests.pop(index, (-1, ""))
         if hashing := self._hashing.pop(index, None):
             hashed, digest = hashing[0], hashing[1].hexdigest()
+        if index in self._too_large:
+            Path(path).unlink(missing_ok=True)
+            raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
         if entry.size == 0:
             Path(path).touch()
         try:
@@ -61,25 +73,25 @@ class Parts:
         if (digest if hashed == entry.size else hash_file(path, stop)) != entry.blake3:
             os.unlink(path)
             return False
-        with contextlib.suppress(PermissionError):  # a file system without modes or times
-            if entry.executable:
-                os.chmod(path, status.st_mode | (status.st_mode & 0o444) >> 2)
-            os.utime(path, ns=(entry.mtime_ns, entry.mtime_ns))
+        copy_attributes(path, entry.mtime_ns, entry.executable)
         return True
 
     def _write(self, piece: Slice, source: Bytes) -> None:
         index, offset, length = piece.entry, piece.offset, piece.end - piece.start
         self._digests.pop(index, None)
         hashed, hasher = self._hashing.pop(index, (0, None))
-        hasher = (hasher or blake3()) if hashed == offset else None
-        flags = os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0)
-        with open(os.open(self.state.part(index), flags, 0o666), "wb") as file:
+        flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0)
+        with open(os.open(self.state.part(index), flags, 0o666), "r+b") as file:
+            old_size = file.seek(0, os.SEEK_END)  # shorter than what is hashed, if it was removed
+            hasher = (hasher or blake3()) if hashed == offset <= old_size else None
             file.seek(offset)
             for start in range(piece.start, piece.end, _STEP):
                 data = _bytes_of(source, start, min(start + _STEP, piece.end))
-                file.write(data)
+                write_sparsely(file, data, old_size)
                 if hasher:
                     hasher.update(data)
+            if file.seek(0, os.SEEK_END) < offset + length:
+                file.truncate(offset + length)
             if length > _STEP and hasattr(os, "posix_fadvise"):
                 # Starts the write-back now, so that the last fsync has little left to do, and
                 # frees the pages of earlier blocks, so that a large file does not flush the cache.
@@ -89,6 +101,35 @@ class Parts:
                 )
         if hasher:
             self._hashing[index] = (offset + length, hasher)
+
+
+def write_sparsely(file: BinaryIO, data: memoryview, old_size: int) -> None:
+    """Seek over zeros. Within the file's `old_size`, only if zeros are what it holds there."""
+    pieces = (data[at : at + len(_ZEROS)] for at in range(0, len(data), len(_ZEROS)))
+    start = 0
+    for is_zero, stretch in itertools.groupby(pieces, _ZEROS.startswith):
+        size = sum(map(len, stretch))
+        if not (is_zero and _skip_zeros(file, size, old_size)):
+            file.write(data[start : start + size])
+        start += size
+
+
+def _skip_zeros(file: BinaryIO, size: int, old_size: int) -> bool:
+    place = file.tell()
+    old = file.read(size) if place < old_size else b""
+    is_blank = old == bytes(len(old))
+    file.seek(place + size * is_blank)
+    return is_blank
+
+
+def copy_attributes(path: str, mtime_ns: int, executable: bool) -> None:
+    """As far as the file system has modes and times."""
+    if executable:
+        with contextlib.suppress(OSError):
+            mode = os.stat(path).st_mode
+            os.chmod(path, mode | (mode & 0o444) >> 2)
+    with contextlib.suppress(OSError):
+        os.utime(path, ns=(mtime_ns, mtime_ns))
 
 
 def _bytes_of(rows: Bytes, start: int, end: int) -> memoryview:

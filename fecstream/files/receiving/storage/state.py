@@ -12,30 +12,49 @@ Nothing here is trusted: whatever a crash has torn, the files' hashes catch.
 
 import contextlib
 import errno
+import logging
 import os
 import shutil
 import struct
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
 from fecstream.errors import ArgumentError
-from fecstream.files.manifest import STATE_FOLDER
+from fecstream.files.names import STATE_FOLDER
 from fecstream.files.ranges import Ranges
+
+log = logging.getLogger(__name__)
 
 _PREFIX = "v1-"
 _RANGE = struct.Struct("<QQ")
 _KEPT_FOR = 7 * 24 * 3600
+_IS_WINDOWS = os.name == "nt"
 
 
 class SavedState:
     """One session's folder. It is made only when there is something to put in it."""
 
     def __init__(self, out: Path, session: int) -> None:
-        self.folder = out / STATE_FOLDER / f"{_PREFIX}{session:016x}"
+        self._folder = out / STATE_FOLDER / f"{_PREFIX}{session:016x}"
         self._lock: int | None = None
+        self._parent: int | None = None  # open, so that it can be found if `out` is moved
+        self._moving = threading.Lock()
+
+    @property
+    def folder(self) -> Path:
+        """If the output folder has been moved away, it is made again, and this is fetched back."""
+        with self._moving:
+            if self._parent is not None and not os.path.lexists(self._folder):
+                with contextlib.suppress(OSError):  # removed: whoever uses it will find out
+                    self._make_parent()
+                    os.rename(self._folder.name, self._folder, src_dir_fd=self._parent)
+                    moved, self._parent = self._parent, os.open(self._folder.parent, os.O_RDONLY)
+                    _remove_if_empty(moved)
+        return self._folder
 
     @property
     def is_claimed(self) -> bool:
@@ -47,28 +66,32 @@ class SavedState:
     def claim(self) -> Path:
         """Make the folder if need be, and keep other receivers out of it."""
         if self._lock is None:
-            for folder in self.folder.parent, self.folder:
-                folder.mkdir(mode=0o700 if folder == self.folder else 0o777, exist_ok=True)
-                if folder.is_symlink():
-                    raise OSError(errno.ELOOP, "it is a link", str(folder))
+            self._make_parent()
+            # On Windows a private mode is an ACL, which the files would take with them.
+            _make_folder(self._folder, 0o777 if _IS_WINDOWS else 0o700)
             self._lock = _lock(self.folder)
         return self.folder
 
     def release(self, keep: bool) -> None:
         if self._lock is None:
             return
-        os.close(self._lock)
-        self._lock = None
+        folder = self.folder
+        for descriptor in self._lock, self._parent:
+            if descriptor is not None:
+                os.close(descriptor)
+        self._lock = self._parent = None
         if not keep:
-            shutil.rmtree(self.folder, ignore_errors=True)
+            shutil.rmtree(folder, ignore_errors=True)
             with contextlib.suppress(OSError):
-                self.folder.parent.rmdir()
+                folder.parent.rmdir()
 
     def part(self, index: int) -> str:
         return os.path.join(self.folder, f"{index}.part")
 
     def save_manifest(self, data: bytes) -> None:
         draft = self.claim() / "manifest.new"
+        if self._parent is None and not _IS_WINDOWS:  # which moves no folder that is in use
+            self._parent = os.open(self._folder.parent, os.O_RDONLY)
         draft.write_bytes(data)
         draft.replace(self.folder / "manifest")
 
@@ -89,6 +112,26 @@ class SavedState:
             for start, end in _RANGE.iter_unpack(data[:whole]):
                 ranges.add(start, end)
         return ranges
+
+    def _make_parent(self) -> None:
+        if not (out := self._folder.parent.parent).exists():
+            out.mkdir(parents=True, exist_ok=True)
+            log.warning("%s was gone, and has been made again", out)
+        _make_folder(self._folder.parent, 0o777)
+
+
+def _make_folder(folder: Path, mode: int) -> None:
+    folder.mkdir(mode, exist_ok=True)
+    if folder.is_symlink():
+        raise OSError(errno.ELOOP, "it is a link", str(folder))
+
+
+def _remove_if_empty(state_folder: int) -> None:
+    """Closes the descriptor."""
+    try:
+        os.rmdir(f"../{STATE_FOLDER}", dir_fd=state_folder)
+    finally:
+        os.close(state_folder)
 
 
 def prepare(out: Path) -> None:

@@ -3,19 +3,20 @@
 import contextlib
 import logging
 import os
-import threading
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import NamedTuple
 
 from fecstream.files.manifest import Manifest
 from fecstream.files.ranges import Ranges
 from fecstream.files.receiving.storage.parts import Parts
-from fecstream.files.receiving.storage.placement import Placement, sync
+from fecstream.files.receiving.storage.placement import OutputFolder, Placement, sync
 from fecstream.files.receiving.storage.spool import Spool
 from fecstream.files.receiving.storage.state import SavedState, make_room, remove_abandoned
 from fecstream.files.reports import MissingFile, ReceivedFile
 from fecstream.wire.decoding import BlockShape
+
+__all__ = ["BroadcastStore", "Outcome", "OutputFolder", "Resumed"]
 
 log = logging.getLogger(__name__)
 
@@ -23,16 +24,6 @@ _SYNCS_AT_ONCE = 16  # a file system commits concurrent syncs together
 
 Outcome = ReceivedFile | MissingFile | None
 """None: the bytes on disk are not the file's, so it must be collected again."""
-
-
-class OutputFolder(NamedTuple):
-    path: Path
-    overwrite: bool
-    stop: threading.Event
-    """Set, it cuts long work short. A later receiver will finish that."""
-
-    def store_for(self, session: int) -> "BroadcastStore":
-        return BroadcastStore(self, session)
 
 
 class Resumed(NamedTuple):
@@ -66,34 +57,37 @@ class BroadcastStore:
 
     def finish(self, manifest: Manifest, indexes: list[int]) -> dict[int, Outcome]:
         """Verify these files, make them durable, and name them."""
-        entries = {index: manifest.entries[index] for index in indexes}
-        verified = {
-            index: self._state.part(index)
-            for index, entry in entries.items()
-            if self.parts.verify(index, entry, self._out.stop)
-        }
-        paths = list(verified.values())
-        shares = [paths[first::_SYNCS_AT_ONCE] for first in range(min(len(paths), _SYNCS_AT_ONCE))]
-        with ThreadPoolExecutor(_SYNCS_AT_ONCE, "fecstream-sync") as syncers:
-            list(syncers.map(lambda share: list(map(sync, share)), shares))
-        placement = self._placement(manifest)
+        placement = Placement(self._out, manifest)
         outcomes: dict[int, Outcome] = {}
-        for index, entry in entries.items():
-            try:
-                path = verified.get(index)
-                outcomes[index] = placement.place(path, entry) if path else placement.find(entry)
-            except (OSError, UnicodeError) as error:
-                outcomes[index] = MissingFile(entry.name, _describe(error))
+        verified = []
+        for index in indexes:
+            with _noting_failure(manifest, index, outcomes):
+                if self.parts.verify(index, manifest.entries[index], self._out.stop):
+                    verified.append(index)
+                else:
+                    outcomes[index] = placement.find(manifest.entries[index])
+
+        def sync_share(first: int) -> None:
+            for index in verified[first::_SYNCS_AT_ONCE]:
+                with _noting_failure(manifest, index, outcomes):
+                    sync(self._state.part(index))
+
+        with ThreadPoolExecutor(_SYNCS_AT_ONCE, "fecstream-sync") as syncers:
+            list(syncers.map(sync_share, range(min(len(verified), _SYNCS_AT_ONCE))))
+        for index in [index for index in verified if index not in outcomes]:
+            with _noting_failure(manifest, index, outcomes):
+                outcomes[index] = placement.place(self._state.part(index), manifest.entries[index])
         placement.sync()
         return outcomes
 
     def make_folders(self, manifest: Manifest) -> list[MissingFile]:
         """Last of all, since placing a file changes its folder's time."""
-        placement = self._placement(manifest)
+        self._state.claim()  # the output folder may have been moved
+        placement = Placement(self._out, manifest)
         made, failures = [], []
         for entry in (entry for entry in manifest.entries if entry.kind == "folder"):
             try:
-                made.append((placement.folder(entry.name), entry.mtime_ns))
+                made.append((placement.folder(entry.local_name), entry.mtime_ns))
             except (OSError, UnicodeError) as error:
                 failures.append(MissingFile(entry.name, _describe(error)))
         for path, mtime_ns in made:
@@ -110,8 +104,13 @@ class BroadcastStore:
         self._state.release(keep)
         remove_abandoned(self._out.path)
 
-    def _placement(self, manifest: Manifest) -> Placement:
-        return Placement(self._out.path, manifest, self._out.overwrite, self._out.stop)
+
+@contextlib.contextmanager
+def _noting_failure(manifest: Manifest, index: int, outcomes: dict[int, Outcome]) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, UnicodeError) as error:
+        outcomes[index] = MissingFile(manifest.entries[index].name, _describe(error))
 
 
 def _describe(error: OSError | UnicodeError) -> str:
