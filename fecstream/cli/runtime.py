@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import os
 import signal
 import threading
@@ -27,6 +28,8 @@ def run(coroutine: Coroutine[Any, Any, Result]) -> Result:
             return runner.run(_until_signalled(coroutine))
         except asyncio.CancelledError:
             raise KeyboardInterrupt from None
+        finally:
+            gc.freeze()  # or Python would spend a third of a second on numba's objects at exit
 
 
 def announce_compiling() -> contextlib.AbstractContextManager[object]:

@@ -26,7 +26,8 @@ _SPAN_SECONDS, _SPAN_BLOCKS = 26, 26
 _OUTAGES_IN_A_SPAN = 10
 _MOST_SPAN_BLOCKS = 8192
 _OUTAGE_MARGIN = 1.08  # a burst leaves the code a little weaker than scattered loss does
-_LONGEST_RUN, _SHORTEST_RUN = 90, 16  # packets; two segmented sends at most
+_SHORTEST_RUN, _USUAL_RUN, _LONGEST_RUN = 16, 90, 360  # packets; 90 make two segmented sends
+_RUN_SECONDS = 0.002  # a run costs each end some 60 microseconds, so fast links need long ones
 _FEWEST_TURNS = 64
 _LONGEST_EXACT_BLOCK = 64  # longer ones may need some symbols beyond k
 
@@ -119,13 +120,21 @@ class Layout:
             blocks.append(Block(position, k, repair))
             position += k
         longest = max(lengths, default=1)
-        run = min(_LONGEST_RUN, max(1, longest // _FEWEST_TURNS)) if sizes[1:] else _LONGEST_RUN
+        run = self._run_length(longest, longest - max(sizes)) if sizes[1:] else _LONGEST_RUN
         if lost := min(lost_share, 1.0) * longest:
             # An outage of whole turns takes no more from one block than from another.
             run = max(min(run, _SHORTEST_RUN), math.ceil(lost / math.ceil(lost / run)))
         turns = max(1, int(longest * (1 + added_share)) // run)
         least_seconds = outage * (1 + added_share) if lost_share > 1 else 0.0
         return Span(blocks, turns, added_share, least_seconds)
+
+    def _run_length(self, packets: int, repair: int) -> int:
+        usual = min(_USUAL_RUN, max(1, packets // _FEWEST_TURNS))
+        if self.packet_seconds * usual >= _RUN_SECONDS / 2:
+            return usual
+        wanted = min(_RUN_SECONDS / (self.packet_seconds or math.ulp(1)), 4 * usual)
+        spare = max(repair * 15 // 16, usual)  # a blackout takes whole runs, so none is left over
+        return spare // math.ceil(spare / wanted)
 
 
 def ceil_div(dividend: int, divisor: int) -> int:

@@ -38,6 +38,7 @@ class PendingBlock:
         self._stats = stats
         self._tried = self._chunks_tried = self._failures = 0
         self._is_hopeless = False
+        self._distinct, self._last_id = 0, -1  # counts only symbols that came in order
 
     @property
     def held_bytes(self) -> int:
@@ -54,6 +55,11 @@ class PendingBlock:
         after_failures = self._tried + min(1 << self._failures, 1 + k // 8)
         return self.count >= min(max(k + k // 64, after_failures), self.shape.symbol_limit)
 
+    @property
+    def _is_sure_to_decode(self) -> bool:
+        """If so, storing more would only cost time."""
+        return not self._failures and self._distinct >= self.shape.k + self.shape.k // 16 + 64
+
     def is_ready(self, now: float) -> bool:
         lull = min(_SHORTEST_LULL * (1 << self._failures), _LONGEST_LULL)
         no_more_may_come = now - self.last_heard >= lull
@@ -63,12 +69,17 @@ class PendingBlock:
     def add(self, run: Run, now: float) -> None:
         if BlockShape.of(run) != self.shape:
             drop(self._stats, Drop.MALFORMED, len(run.ids))
+        elif self._is_sure_to_decode:
+            self._stats.packets_unneeded += len(run.ids)
         elif self._is_hopeless or self.count >= self.shape.symbol_limit:
             drop(self._stats, Drop.WORK_LIMIT, len(run.ids))
         else:
             self.last_heard = now
             self.chunks.append(records := records_of(run, self.shape.symbol_size))
             self.count += len(records)
+            is_fresh = run.ids.item(0) > self._last_id and bool((run.ids[1:] > run.ids[:-1]).all())
+            self._distinct += len(records) * is_fresh
+            self._last_id = max(self._last_id, run.ids.item(-1) if is_fresh else int(run.ids.max()))
             self.memory += records.nbytes + _CHUNK_COST
 
     def restore(self, spooled: int) -> None:
@@ -84,6 +95,7 @@ class PendingBlock:
             self.spooled += symbols
         else:
             self.count -= symbols
+            self._distinct = max(0, self._distinct - symbols)
             self._tried = min(self._tried, self.count)
 
     def start_attempt(self, load: Callable[[Records], None]) -> Callable[[], Attempt]:

@@ -23,8 +23,10 @@ class Spool:
         """Write `chunks` behind the block's first `after` records."""
         self._state.claim()
         with self._path(position).open("r+b" if after else "wb") as file:
-            file.write(_SHAPE.pack(*shape))
-            file.seek(_SHAPE.size + after * record_type(shape.symbol_size).itemsize)
+            if after:
+                file.seek(_SHAPE.size + after * record_type(shape.symbol_size).itemsize)
+            else:
+                file.write(_SHAPE.pack(*shape))
             file.writelines(chunk.view(np.uint8).data for chunk in chunks)
 
     def load(self, position: int, into: Records) -> None:
