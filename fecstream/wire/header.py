@@ -30,6 +30,8 @@ class Kind(enum.IntEnum):
     FILE_DATA = 3
     MANIFEST = 4
     BROADCAST_END = 5
+    PROBE = 6
+    REPORT = 7
 
 
 CUT_SHORT = b"\1"

@@ -1,0 +1,220 @@
+"""Congestion control that does not take random loss for congestion.
+
+The controller works in steps. It sets a rate, waits for reports on the packets that were sent at
+that rate, and then chooses the next. The steps make a cycle: raise the rate until the path objects,
+lower it to drain the queue, and cruise just under the capacity that was found.
+
+A path objects in one of two ways. A queue makes probes arrive further apart than they left, and
+the bytes *sent* between them, over the time between their *arrivals*, give the capacity whatever
+share was lost. A policer or a shallow queue drops packets instead. That loss is told from random
+loss by comparing it with the baseline: the loss of the steps that were well under the capacity.
+
+Flows converge on equal shares because raising the rate gains a small flow more than a large one,
+while a lasting queue costs each the same share.
+"""
+
+import enum
+import random
+
+from fecstream.feedback.delay import QueueMeter
+from fecstream.feedback.loss import Loss
+from fecstream.feedback.steps import MOST_ASSUMED_LOSS, Baseline, Sample, Step
+
+INITIAL_RATE, LEAST_RATE = 3e6, 32e3
+
+_STARTUP_GAIN, _LOWER_GAIN, _CRUISE_GAIN, _DEEPEST_GAIN = 2.5, 0.8, 0.98, 0.5
+_GENTLE_GAIN, _RAISE_GAIN, _FAST_GAIN = 1.1, 1.25, 1.5
+_YIELD = 0.95  # of the capacity, at each step of a lasting queue or of loss
+# Raising the rate into a shallow queue costs TCP a loss, from which it needs long to recover.
+_CRUISE_STEPS, _CRUISE_STEPS_AFTER_LOSS = (3, 6), (30, 44)
+_STEPS_OF_YIELDING = 3
+_STEPS_PER_PERIOD = 12  # of the least delay
+
+_SHORTEST_STEP, _FEWEST_PACKETS = 0.025, 12
+_LEAST_QUEUE, _HALF_PACKET_BITS = 0.004, 6000
+_CLEAN = 0.02  # TCP cannot compete at more loss than this
+
+
+class _Phase(enum.Enum):
+    RAISE = enum.auto()
+    LOWER = enum.auto()
+    CRUISE = enum.auto()
+
+
+class CongestionController:
+    """Finds the rate of one path. Rates are in bits per second, and count lost packets too."""
+
+    def __init__(self, chance: random.Random, rate: float = INITIAL_RATE, queue: float = 0) -> None:
+        self.rate = rate
+        self.capacity = self._cruised = rate / _STARTUP_GAIN
+        self.has_found_limit = False
+        """False while the path has taken all that it was given."""
+        self._chance, self._delays, self._baseline = chance, QueueMeter(queue), Baseline()
+        self._phase, self._gain = _Phase.RAISE, _STARTUP_GAIN
+        self._began = self._round_trip = self._last_queue = self._steps_left = 0.0
+        self._first: Sample | None = None  # of this step
+        self._end_of_raise: Sample | None = None
+        self._steps = self._queued_steps = self._clear_raises = 0
+        self._is_shallow = False
+        self._cruise_loss = Loss()
+        self._stretch = 1.0  # passed rate over sent rate, in the last step with a queue
+        self._cuts: list[tuple[float, Loss]] = []  # in a row: the capacity, and what cut it
+
+    def update(self, sample: Sample, round_trip: float, burstiness: float, now: float) -> None:
+        """Take the sample of a newer probe. `round_trip` should leave out queueing."""
+        self._round_trip = round_trip
+        self._delays.add(sample.sent_at, sample.received_at)
+        if sample.sent_at < self._began:
+            return
+        if self._end_of_raise:
+            self._note_overflow(Step.between(self._end_of_raise, sample, burstiness).loss)
+        first = self._first = self._first or sample
+        packets = sample.packets_sent - first.packets_sent
+        if sample.sent_at - first.sent_at < self._shortest_step or packets < _FEWEST_PACKETS:
+            return
+        step = Step.between(first, sample, burstiness)
+        if self._is_conclusive(step):
+            was_raising = self._phase is _Phase.RAISE and self.has_found_limit
+            self._finish(step)
+            self.restart_step(now)
+            self._end_of_raise = first if was_raising and self._phase is _Phase.LOWER else None
+
+    def restart_step(self, now: float) -> None:
+        """Disregard what was sent until now, as after a blackout."""
+        self._began, self._first, self._end_of_raise = now, None, None
+
+    @property
+    def _shortest_step(self) -> float:
+        return max(self._round_trip / (2 if self.has_found_limit else 4), _SHORTEST_STEP)
+
+    @property
+    def _has_queue(self) -> bool:
+        least = max(_LEAST_QUEUE, self._round_trip / 16) + _HALF_PACKET_BITS / self.capacity
+        return self._delays.queue > least
+
+    def _is_conclusive(self, step: Step) -> bool:
+        """The more random loss there is, the more packets it takes to see a policer."""
+        if self._has_queue or self._baseline.is_exceeded_by(step.loss):
+            return True
+        is_queue_starting = step.passed_rate < _YIELD * step.sent_rate
+        if is_queue_starting and step.seconds < 2 * self._shortest_step:
+            return False
+        excess = 1 - 1 / max(self._gain, _RAISE_GAIN)
+        return step.loss.packets >= self._baseline.packets_to_notice(excess, step.loss)
+
+    def _finish(self, step: Step) -> None:
+        self._watch_queue(step)
+        if step.has_paused and step.loss.share < MOST_ASSUMED_LOSS:
+            # To find out by slowing down would cost a live stream more than the loss does.
+            if self._baseline.is_exceeded_by(step.loss):
+                self._baseline.loss = step.loss
+            self._baseline.learn(step.loss)
+        match self._phase:
+            case _Phase.RAISE:
+                self._after_raising(step)
+            case _Phase.LOWER:
+                self._after_lowering(step)
+            case _Phase.CRUISE:
+                self._after_cruising(step)
+        self.capacity = max(self.capacity, LEAST_RATE)
+        is_raising = self._phase is _Phase.RAISE
+        gain = self._gain if is_raising else min(self._gain, self._draining_gain(step))
+        self.rate = max(self.capacity * gain, LEAST_RATE)
+
+    def _watch_queue(self, step: Step) -> None:
+        self._steps += 1
+        if self._steps % _STEPS_PER_PERIOD == 0:
+            self._delays.start_period()
+        is_lasting = self._has_queue and self._delays.queue > 0.9 * self._last_queue
+        self._queued_steps = self._queued_steps + 1 if is_lasting else 0
+        self._last_queue = self._delays.queue
+        is_kept_by_others = self._queued_steps > _STEPS_OF_YIELDING and step.loss.share < _CLEAN
+        if is_kept_by_others:
+            self._delays.forget_queue()
+
+    def _after_raising(self, step: Step) -> None:
+        is_lossy = self._baseline.is_exceeded_by(step.loss)
+        is_queued = self._queued_steps > 1 if step.has_paused else self._has_queue
+        found = min(self._baseline.carried(step), step.sent_rate, self.rate)
+        if not (is_lossy or is_queued):
+            self._keep_raising(step, found)
+            return
+        if not is_lossy:
+            found = min(step.passed_rate, step.sent_rate)
+        if not self.has_found_limit:
+            self.capacity = max(found, self.capacity / 4)
+        elif is_lossy:  # a policer lets a burst through, so some of the gain is not real
+            self.capacity = max(min(found, (self._cruised + found) / 2), self._cruised)
+            self.capacity = max(self.capacity, found / _RAISE_GAIN)
+        else:
+            self.capacity = max(self.capacity, found)
+        self.has_found_limit, self._clear_raises = True, 0
+        self._phase, self._gain = _Phase.LOWER, _LOWER_GAIN
+        self._steps_left = self._chance.randint(*_CRUISE_STEPS)
+
+    def _keep_raising(self, step: Step, carried: float) -> None:
+        """Only what was carried counts, so a sender with little to send proves nothing."""
+        if not self.has_found_limit:
+            self._baseline.learn(step.loss)
+        elif step.sent_rate > _YIELD * self.rate:
+            self._clear_raises += 1
+            if self._clear_raises > 1:
+                self._gain = _FAST_GAIN if self._clear_raises > 3 else _RAISE_GAIN
+        self.capacity = max(self.capacity, carried)
+
+    def _note_overflow(self, loss: Loss) -> None:
+        """Look back on all of a raise, with the round trip that went by before it was stopped."""
+        self._end_of_raise = None
+        self._is_shallow = self._baseline.is_exceeded_by(loss)
+        if self._is_shallow:
+            self._steps_left = self._chance.randint(*_CRUISE_STEPS_AFTER_LOSS)
+
+    def _after_lowering(self, step: Step) -> None:
+        if not self._baseline.is_exceeded_by(step.loss):
+            self._baseline.learn(step.loss)
+        elif len(self._cuts) < 2 or step.loss.share < 0.75 * self._cuts[-2][1].share:
+            self._cut(step)
+            return
+        else:  # two cuts did not help, so the random loss has risen
+            self._baseline.loss, self.capacity = step.loss, self._cuts[-2][0]
+        self._cuts.clear()
+        self._stretch = 1.0
+        self._follow_queue(step)
+        self._phase, self._gain, self._cruise_loss = _Phase.CRUISE, _CRUISE_GAIN, Loss()
+
+    def _after_cruising(self, step: Step) -> None:
+        self._cruise_loss = self._cruise_loss.merged(step.loss)
+        for loss in (step.loss, self._cruise_loss):
+            if self._baseline.is_exceeded_by(loss):
+                self._cut(step._replace(loss=loss))
+                return
+        self._baseline.lower_to(self._cruise_loss)
+        self._follow_queue(step)
+        self._steps_left -= min(max(step.seconds / (2 * self._shortest_step), 1), 3)
+        if self._steps_left <= 0 and not self._has_queue:
+            is_gentle = self._is_shallow and self._baseline.loss.share < _CLEAN
+            self._phase, self._gain = _Phase.RAISE, _GENTLE_GAIN if is_gentle else _RAISE_GAIN
+            self._cruised = self.capacity
+
+    def _cut(self, step: Step) -> None:
+        self._cuts = [*self._cuts[-1:], (self.capacity, step.loss)]
+        carried = _YIELD * self._baseline.carried(step)
+        self.capacity = min(max(carried, self.capacity / 4), self.capacity)
+        self._phase, self._gain = _Phase.LOWER, _LOWER_GAIN
+
+    def _follow_queue(self, step: Step) -> None:
+        """A queue that grows for just one step is likely to be another flow raising its rate."""
+        stretch = min(step.passed_rate / step.sent_rate, 1) if self._has_queue else 1.0
+        if stretch < 0.7:
+            self.capacity, stretch = max(step.passed_rate, self.capacity / 4), 1.0
+        else:
+            lasting = max(stretch, self._stretch)
+            self.capacity *= min(lasting, _YIELD) if self._queued_steps > 2 else lasting
+        self._stretch = stretch
+
+    def _draining_gain(self, step: Step) -> float:
+        """What empties the queue in one step, counting the round trip that is not yet reported."""
+        if not self._has_queue:
+            return 1.0
+        queue = self._delays.queue + (step.sent_rate / self.capacity - 1) * self._round_trip
+        return max(1 - queue / (self._round_trip + step.seconds), _DEEPEST_GAIN)

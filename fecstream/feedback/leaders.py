@@ -1,0 +1,108 @@
+"""The receivers that set the rate.
+
+A group can be held back in two ways, by a queue or by loss, so it has up to two leaders. Each
+answers every probe and has a congestion controller of its own, and the lower rate holds. Any other
+receiver takes a leader's place by reporting more delay or more loss than both.
+"""
+
+import math
+import random
+
+from fecstream.feedback.congestion import INITIAL_RATE, CongestionController
+from fecstream.feedback.group import Receiver, State
+from fecstream.feedback.loss import Loss
+from fecstream.feedback.reporter import is_lossier
+from fecstream.feedback.steps import Sample
+
+_MOST = 2
+_QUEUE_MARGIN, _LOSS_MARGIN = 0.02, 0.01
+_SLOW_SECONDS, _SLOW_ROUND_TRIPS = 3.0, 30
+
+
+class Leader:
+    def __init__(self, receiver: Receiver, controller: CongestionController) -> None:
+        self.receiver, self.controller = receiver, controller
+        self.round_trip = receiver.round_trip
+        """Close to the least of late, so without queueing."""
+        self._newest = -math.inf
+        self._slow_since = math.inf
+
+    def update(self, sample: Sample, now: float) -> None:
+        if sample.sent_at <= self._newest:
+            return
+        self._newest = sample.sent_at
+        unqueued = max(self.receiver.round_trip - self.receiver.queue, 0)
+        self.round_trip += (unqueued - self.round_trip) / (2 if unqueued < self.round_trip else 32)
+        self.controller.update(sample, self.round_trip, self.receiver.loss.burstiness, now)
+
+    def stays_below(self, rate: float, now: float) -> bool:
+        is_below = self.controller.has_found_limit and self.controller.capacity < rate
+        self._slow_since = min(self._slow_since, now) if is_below else math.inf
+        return now - self._slow_since > max(_SLOW_SECONDS, _SLOW_ROUND_TRIPS * self.round_trip)
+
+
+class Leaders:
+    def __init__(self, chance: random.Random) -> None:
+        self.rate = INITIAL_RATE
+        self._chance = chance
+        self._leaders: dict[Receiver, Leader] = {}
+
+    def __contains__(self, receiver: Receiver) -> bool:
+        return receiver in self._leaders
+
+    @property
+    def receivers(self) -> list[Receiver]:
+        return [each for each in self._leaders if each.state is State.ACTIVE]
+
+    @property
+    def loss(self) -> Loss:
+        return max((each.loss for each in self._leaders), default=Loss())
+
+    @property
+    def round_trip(self) -> float | None:
+        return max((each.round_trip for each in self._leaders.values()), default=None)
+
+    @property
+    def alarm_loss(self) -> float:
+        """With a place free, or none yet taken, it is for the sender to ask."""
+        return self.loss.share + _LOSS_MARGIN if self._leaders else 1.0
+
+    @property
+    def alarm_queue(self) -> float:
+        queue = max((each.queue for each in self._leaders), default=0.0)
+        return queue + _QUEUE_MARGIN + (self.round_trip or 0) / 4
+
+    def update(
+        self, receiver: Receiver, sample: Sample, silent_before: float, now: float
+    ) -> Leader | None:
+        """Follow `receiver` if it leads, or should. Leaders unheard since `silent_before` go."""
+        if receiver.state is not State.ACTIVE:
+            return None
+        for each in list(self._leaders):
+            if each.state is not State.ACTIVE or each.heard_at < silent_before:
+                del self._leaders[each]
+        leader = self._leaders.get(receiver) or self._appoint(receiver)
+        if leader:
+            leader.update(sample, now)
+            self.rate = min(each.controller.rate for each in self._leaders.values())
+        return leader
+
+    def restart_steps(self, now: float) -> None:
+        for each in self._leaders.values():
+            each.controller.restart_step(now)
+
+    def _appoint(self, receiver: Receiver) -> Leader | None:
+        if len(self._leaders) == _MOST:
+            if receiver.queue > self.alarm_queue:
+                del self._leaders[min(self._leaders, key=lambda each: each.loss)]
+            elif is_lossier(receiver.loss, self.alarm_loss):
+                del self._leaders[max(self._leaders, key=self._dispensability)]
+            else:
+                return None
+        controller = CongestionController(self._chance, self.rate, receiver.queue)
+        leader = self._leaders[receiver] = Leader(receiver, controller)
+        return leader
+
+    def _dispensability(self, receiver: Receiver) -> tuple[bool, float]:
+        controller = self._leaders[receiver].controller
+        return not controller.has_found_limit, controller.capacity

@@ -1,0 +1,76 @@
+"""What the congestion controller measures: the steps of a path, and its baseline of loss."""
+
+from typing import NamedTuple, Self
+
+from fecstream.feedback.loss import Loss
+
+MOST_ASSUMED_LOSS = 0.4
+"""Any more counts as congestion, until a lower rate has failed to reduce it."""
+_LEAST_EXCESS = 0.01
+_REMEMBERED_STEPS, _REMEMBERED_PACKETS = 4, 200
+
+
+class Sample(NamedTuple):
+    """The totals at one probe. The two times are by different clocks."""
+
+    sent_at: float
+    packets_sent: int
+    bytes_sent: int
+    pauses: int
+    """How often a live sender has had nothing to send."""
+    received_at: float
+    packets_received: int
+
+
+class Step(NamedTuple):
+    """What happened between two samples."""
+
+    seconds: float
+    sent_rate: float
+    passed_rate: float
+    """The bits sent, lost or not, over the time that they took to arrive."""
+    loss: Loss
+    has_paused: bool
+
+    @classmethod
+    def between(cls, first: Sample, last: Sample, burstiness: float) -> Self:
+        seconds, bits = last.sent_at - first.sent_at, 8 * (last.bytes_sent - first.bytes_sent)
+        sent = last.packets_sent - first.packets_sent
+        lost = min(max(sent - (last.packets_received - first.packets_received), 0), sent)
+        arriving = max(last.received_at - first.received_at, seconds / 2)
+        loss = Loss(lost / max(sent, 1), sent, burstiness)
+        return cls(seconds, bits / seconds, bits / arriving, loss, last.pauses > first.pauses)
+
+
+class Baseline:
+    """The loss that a path has whatever the rate."""
+
+    def __init__(self) -> None:
+        self.loss = Loss(MOST_ASSUMED_LOSS)
+
+    def is_exceeded_by(self, loss: Loss) -> bool:
+        usual = Loss(self.loss.share, self.loss.packets or loss.packets, loss.burstiness)
+        return loss.share > usual.share + _LEAST_EXCESS and loss.differs_from(usual)
+
+    def carried(self, step: Step) -> float:
+        """The rate at which only the baseline would have been lost."""
+        return step.passed_rate * min((1 - step.loss.share) / max(1 - self.loss.share, 0.01), 1)
+
+    def packets_to_notice(self, excess: float, seen: Loss) -> float:
+        """How many it takes to see that a further share `excess` is being dropped."""
+        usual = min(self.loss.share if self.loss.packets else seen.share, 0.8)
+        return seen.burstiness * usual / (1 - usual) * (4 / excess) ** 2
+
+    def learn(self, loss: Loss) -> None:
+        """From a step that was well under the capacity."""
+        most = max(self.loss.share, MOST_ASSUMED_LOSS)
+        self.lower_to(loss)
+        if self.loss is not loss:
+            memory = max(_REMEMBERED_STEPS * loss.packets, _REMEMBERED_PACKETS)
+            self.loss = self.loss.merged(loss, memory)
+        self.loss = self.loss._replace(share=min(self.loss.share, most))
+
+    def lower_to(self, loss: Loss) -> None:
+        """From any step, since none loses less than the baseline but by chance."""
+        if loss.share < self.loss.share and loss.differs_from(self.loss):
+            self.loss = loss

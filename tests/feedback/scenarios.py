@@ -1,0 +1,119 @@
+"""Seeded runs that the tests judge and benchmarks/feedback_virtual.py tabulates."""
+
+from typing import NamedTuple
+
+from tests.feedback.simulation import (
+    PACKET,
+    WIRE_BITS,
+    Cubic,
+    Flow,
+    Link,
+    Station,
+    Transfer,
+    World,
+)
+
+NOISE = 0.004
+PAYLOAD = PACKET - 32
+
+
+class Use(NamedTuple):
+    used: float
+    dropped: float
+    wait: float
+
+
+def bottleneck(kind, rate, round_trip):
+    """Deep holds two round trips or 100 ms, shallow a tenth of one or 5 ms, a policer 50 ms."""
+    seconds = {
+        "deep": max(2 * round_trip, 0.1),
+        "shallow": max(round_trip / 10, 0.005),
+        "policer": 0.05,
+    }[kind]
+    return Link(rate, max(seconds, 4 * WIRE_BITS / rate), kind == "policer")
+
+
+def long_enough(rate, round_trip):
+    return max(4, 100 * round_trip, 1.5e8 / rate)
+
+
+def alone(seed, rate, round_trip, kind="deep", loss=0.0, burst=1, noise=NOISE, **options):
+    world = World(seed)
+    flow = Flow(world, bottleneck(kind, rate, round_trip), round_trip, noise, **options)
+    return world, flow, Station(flow, loss, burst=burst)
+
+
+def steady(seed, rate, round_trip, kind, loss, burst=1):
+    """The last four fifths of a long transfer."""
+    world, flow, _ = alone(seed, rate, round_trip, kind, loss, burst)
+    world.run(seconds := long_enough(rate, round_trip))
+    return Use(*flow.link.summary(seconds / 5, seconds))
+
+
+def long_link(seed, size, loss):
+    """The seconds until the sender has its proof, and the bytes sent over size / (1 - loss)."""
+    world, packets = World(seed), size // PAYLOAD
+    flow = Transfer(world, Link(100e6, 0.1), 0.1, packets, noise=NOISE)
+    Station(flow, loss, wanted=packets)
+    world.run(200, lambda: flow.is_over)
+    return world.now, flow.bytes_sent / (size / (1 - loss))
+
+
+def change(seed, factor, rate, round_trip, kind, loss):
+    """From 30 to 60 round trips after the link's rate has changed; 50 ms count as one at least."""
+    world, flow, _ = alone(seed, rate, round_trip, kind, loss)
+    unit = max(round_trip, 0.05)
+    world.run(start := (40 + seed % 10) * unit)
+    flow.link.rate *= factor
+    world.run(start + 60 * unit)
+    return Use(*flow.link.summary(start + 30 * unit, world.now))
+
+
+def blackout(seed, rate, round_trip, loss):
+    """What 10 s of blackout cost beyond their time, in seconds, and the share of the link's rate
+    that was sent in their last 8."""
+    world, flow, _ = alone(seed, rate, round_trip, loss=loss)
+    world.run(start := max(3, 30 * round_trip))
+    flow.is_cut = True
+    world.run(start + 2)
+    before = flow.bytes_sent
+    world.run(start + 10)
+    flow.is_cut, sent = False, flow.bytes_sent - before
+    world.run(start + 10 + (after := max(1, 10 * round_trip)))
+    return (1 - flow.link.summary(start + 10, world.now)[0]) * after, sent / rate
+
+
+def contest(seed, rate, round_trip, queue, loss=0.0, rival=Flow, is_rival_first=False):
+    """The rival's share of the second half of a run, and the use of the link. One starts late."""
+    world, link, seconds = World(seed), Link(rate, queue), max(20, 600 * round_trip)
+    starts = [0, seconds / 20][:: -1 if is_rival_first else 1]
+    ours = Flow(world, link, round_trip, NOISE, start=starts[0])
+    Station(ours, loss)
+    if rival is Cubic:
+        other = Cubic(world, link, round_trip, starts[1])
+    else:
+        Station(other := Flow(world, link, round_trip, NOISE, start=starts[1]), loss)
+    world.run(seconds / 2)
+    ours.passed = other.passed = 0
+    world.run(seconds)
+    return other.passed / (other.passed + ours.passed), Use(*link.summary(seconds / 2, seconds))
+
+
+def slow_receiver(seed, rate, buffer):
+    """A 10 Gbit/s link of 0.1 ms, to a receiver that takes `rate` and buffers `buffer` bytes."""
+    world = World(seed)
+    flow = Flow(world, Link(10e9, 0.01), 0.0001, NOISE)
+    station = Station(flow, link=Link(rate, 8 * buffer / rate))
+    world.run(5)
+    return Use(*station.link.summary(1, 5))
+
+
+def group(seed, receivers, size, worst_loss=0.2):
+    """The packets sent, the reports sent, and the seconds until all are confirmed."""
+    world, packets = World(seed), size // PAYLOAD
+    flow = Transfer(world, Link(100e6, 0.1), 0.1, packets, expected=min(receivers, 100))
+    for loss in [worst_loss, *world.rng.uniform(0, worst_loss, receivers - 1).tolist()]:
+        Station(flow, loss, wanted=packets)
+    world.run(200, lambda: flow.is_over)
+    assert all(each.finished_at for each in flow.stations)
+    return flow.bytes_sent / PACKET, sum(each.reports for each in flow.stations), world.now
