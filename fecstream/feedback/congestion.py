@@ -26,12 +26,12 @@ _STARTUP_GAIN, _LOWER_GAIN, _CRUISE_GAIN, _DEEPEST_GAIN = 2.5, 0.8, 0.98, 0.5
 _GENTLE_GAIN, _RAISE_GAIN, _FAST_GAIN = 1.1, 1.25, 1.5
 _YIELD = 0.95  # of the capacity, at each step of a lasting queue or of loss
 # Raising the rate into a shallow queue costs TCP a loss, from which it needs long to recover.
-_CRUISE_STEPS, _CRUISE_STEPS_AFTER_LOSS = (3, 6), (30, 44)
+_CRUISE_STEPS, _CRUISE_STEPS_AFTER_LOSS = (3, 6), (18, 26)
 _STEPS_OF_YIELDING = 3
 _STEPS_PER_PERIOD = 12  # of the least delay
 
 _SHORTEST_STEP, _FEWEST_PACKETS = 0.025, 12
-_LEAST_QUEUE, _HALF_PACKET_BITS = 0.004, 6000
+_LEAST_QUEUE, _DEEP_QUEUE, _HALF_PACKET_BITS = 0.004, 0.025, 6000
 _CLEAN = 0.02  # TCP cannot compete at more loss than this
 
 
@@ -49,9 +49,12 @@ class CongestionController:
         self.capacity = self._cruised = rate / _STARTUP_GAIN
         self.has_found_limit = False
         """False while the path has taken all that it was given."""
+        self.is_underused = False
+        """Whether something else held the last step well under `rate`."""
         self._chance, self._delays, self._baseline = chance, QueueMeter(queue), Baseline()
         self._phase, self._gain = _Phase.RAISE, _STARTUP_GAIN
-        self._began = self._round_trip = self._last_queue = self._steps_left = 0.0
+        self._began = self._round_trip = self._steps_left = 0.0
+        self._last_queue = self._longest_queue = 0.0
         self._first: Sample | None = None  # of this step
         self._end_of_raise: Sample | None = None
         self._steps = self._queued_steps = self._clear_raises = 0
@@ -89,8 +92,8 @@ class CongestionController:
 
     @property
     def _has_queue(self) -> bool:
-        least = max(_LEAST_QUEUE, self._round_trip / 16) + _HALF_PACKET_BITS / self.capacity
-        return self._delays.queue > least
+        least = max(_LEAST_QUEUE, self._round_trip / 16) / (2 if self._is_shallow else 1)
+        return self._delays.queue > least + _HALF_PACKET_BITS / self.capacity
 
     def _is_conclusive(self, step: Step) -> bool:
         """The more random loss there is, the more packets it takes to see a policer."""
@@ -103,6 +106,7 @@ class CongestionController:
         return step.loss.packets >= self._baseline.packets_to_notice(excess, step.loss)
 
     def _finish(self, step: Step) -> None:
+        self.is_underused = step.sent_rate < _LOWER_GAIN * self.rate
         self._watch_queue(step)
         if step.has_paused and step.loss.share < MOST_ASSUMED_LOSS:
             # To find out by slowing down would cost a live stream more than the loss does.
@@ -128,6 +132,7 @@ class CongestionController:
         is_lasting = self._has_queue and self._delays.queue > 0.9 * self._last_queue
         self._queued_steps = self._queued_steps + 1 if is_lasting else 0
         self._last_queue = self._delays.queue
+        self._longest_queue = max(self._longest_queue, self._last_queue)
         is_kept_by_others = self._queued_steps > _STEPS_OF_YIELDING and step.loss.share < _CLEAN
         if is_kept_by_others:
             self._delays.forget_queue()
@@ -135,11 +140,11 @@ class CongestionController:
     def _after_raising(self, step: Step) -> None:
         is_lossy = self._baseline.is_exceeded_by(step.loss)
         is_queued = self._queued_steps > 1 if step.has_paused else self._has_queue
-        found = min(self._baseline.carried(step), step.sent_rate, self.rate)
         if not (is_lossy or is_queued):
-            self._keep_raising(step, found)
+            self._keep_raising(step)
             return
-        if not is_lossy:
+        found = min(self._baseline.carried(step), step.sent_rate, self.rate)
+        if self._baseline.loss.packets and not is_lossy:
             found = min(step.passed_rate, step.sent_rate)
         if not self.has_found_limit:
             self.capacity = max(found, self.capacity / 4)
@@ -152,26 +157,30 @@ class CongestionController:
         self._phase, self._gain = _Phase.LOWER, _LOWER_GAIN
         self._steps_left = self._chance.randint(*_CRUISE_STEPS)
 
-    def _keep_raising(self, step: Step, carried: float) -> None:
+    def _keep_raising(self, step: Step) -> None:
         """Only what was carried counts, so a sender with little to send proves nothing."""
         if not self.has_found_limit:
             self._baseline.learn(step.loss)
         elif step.sent_rate > _YIELD * self.rate:
             self._clear_raises += 1
-            if self._clear_raises > 1:
-                self._gain = _FAST_GAIN if self._clear_raises > 3 else _RAISE_GAIN
+            if self._clear_raises > 2:
+                self._gain = _FAST_GAIN if self._clear_raises > 4 else _RAISE_GAIN
+        carried = min(self._baseline.carried(step), step.sent_rate, self.rate)
         self.capacity = max(self.capacity, carried)
 
     def _note_overflow(self, loss: Loss) -> None:
         """Look back on all of a raise, with the round trip that went by before it was stopped."""
         self._end_of_raise = None
-        self._is_shallow = self._baseline.is_exceeded_by(loss)
-        if self._is_shallow:
+        has_overflowed = self._baseline.is_exceeded_by(loss)
+        is_deep = self._longest_queue > max(self._round_trip / 2, _DEEP_QUEUE)
+        self._is_shallow = has_overflowed and not is_deep
+        if has_overflowed:
             self._steps_left = self._chance.randint(*_CRUISE_STEPS_AFTER_LOSS)
 
     def _after_lowering(self, step: Step) -> None:
         if not self._baseline.is_exceeded_by(step.loss):
-            self._baseline.learn(step.loss)
+            if not self._has_queue or step.passed_rate * _YIELD > step.sent_rate:
+                self._baseline.learn(step.loss)
         elif len(self._cuts) < 2 or step.loss.share < 0.75 * self._cuts[-2][1].share:
             self._cut(step)
             return
@@ -188,13 +197,19 @@ class CongestionController:
             if self._baseline.is_exceeded_by(loss):
                 self._cut(step._replace(loss=loss))
                 return
-        self._baseline.lower_to(self._cruise_loss)
+        if self._baseline.loss.packets:
+            self._baseline.lower_to(self._cruise_loss)
+        elif not self._has_queue:
+            self._baseline.learn(step.loss)
         self._follow_queue(step)
-        self._steps_left -= min(max(step.seconds / (2 * self._shortest_step), 1), 3)
+        if self._is_shallow and self._has_queue:  # another flow is growing
+            self.capacity *= _CRUISE_GAIN
+        else:
+            self._steps_left -= min(max(step.seconds / (2 * self._shortest_step), 1), 2)
         if self._steps_left <= 0 and not self._has_queue:
             is_gentle = self._is_shallow and self._baseline.loss.share < _CLEAN
             self._phase, self._gain = _Phase.RAISE, _GENTLE_GAIN if is_gentle else _RAISE_GAIN
-            self._cruised = self.capacity
+            self._cruised = self.capacity * self._baseline.share_carried(self._cruise_loss)
 
     def _cut(self, step: Step) -> None:
         self._cuts = [*self._cuts[-1:], (self.capacity, step.loss)]

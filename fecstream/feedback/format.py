@@ -15,9 +15,9 @@ MAX_BODY = 1024
 """The most that a core may put in a probe or a report."""
 MAX_CALLS = 64
 
-_PROBE = struct.Struct("<BBIQQHHHHH")
-_CALL = struct.Struct("<QIB")
-_REPORT = struct.Struct("<BBQIIQIQIHHBH")
+_PROBE = struct.Struct("<BBQQQHHHHH")
+_CALL = struct.Struct("<QQB")
+_REPORT = struct.Struct("<BBQQQQIQIHHBH")
 PROBE_SIZE, CALL_SIZE, REPORT_SIZE = _PROBE.size, _CALL.size, _REPORT.size
 
 _MILLI, _MICRO, _SHARE, _QUARTER = 1000, 1_000_000, 65_535, 4  # steps in a unit

@@ -3,6 +3,7 @@
 import enum
 import heapq
 import itertools
+import math
 from collections import OrderedDict
 from dataclasses import dataclass
 from operator import attrgetter
@@ -17,6 +18,7 @@ _FASTEST_REPORTS = 2000  # a second
 _LONGEST_SPREAD = 20.0
 _ACKNOWLEDGEMENTS = 3  # probes that repeat each one
 _CALLS_BEFORE_SILENT = 16
+_RESTART_TIMEOUT = 3.0
 
 
 class State(enum.StrEnum):
@@ -66,8 +68,8 @@ class Group:
         return max(self.active, self._expected - len(self.receivers) + self.active, 1)
 
     @property
-    def owes_acknowledgement(self) -> bool:
-        return bool(self._to_acknowledge)
+    def acknowledgements_owed(self) -> int:
+        return len(self._to_acknowledge)
 
     def admit(self, receiver: int, origin: Address, now: float) -> Receiver | None:
         """The receiver with this id, unless it is new and the table is full."""
@@ -108,7 +110,9 @@ class Group:
         allowed = _REPORTS_PER_PACKET * packets_a_second if is_over_budget else _FASTEST_REPORTS
         return min((self.size - 1) / min(allowed, _FASTEST_REPORTS), _LONGEST_SPREAD)
 
-    def calls(self, leaders: list[Receiver], room: int, is_idle: bool, now: float) -> dict[int, Call]:
+    def calls(
+        self, leaders: list[Receiver], room: int, is_idle: bool, now: float
+    ) -> dict[int, Call]:
         """Whom the next probe names: leaders, then those long unheard, then those with news."""
         asked = leaders + self._overdue(room // 2, is_idle, now)
         calls = {each.id: Call(each.newest_report, Request.ANSWER) for each in asked[:room]}
@@ -128,8 +132,8 @@ class Group:
         """Those to be asked whether they are still there. An answer is paid for in advance."""
         overdue = []
         for each in itertools.islice(self._active.values(), most):
-            turn = 1 / 2 + each.unanswered_calls / (2 * _CALLS_BEFORE_SILENT)
-            if now - each.heard_at < turn * self._timeout:
+            turn = (1 + min(each.unanswered_calls / _CALLS_BEFORE_SILENT, 1)) / 2
+            if now - each.heard_at < turn * self._timeout_of(each):
                 continue
             if not each.unanswered_calls and not is_idle:
                 if self._credit < 1:
@@ -139,7 +143,14 @@ class Group:
         return overdue
 
     def _give_up_if_silent(self, receiver: Receiver, now: float) -> None:
-        is_overdue = now - receiver.heard_at > self._timeout
+        is_overdue = now - receiver.heard_at > self._timeout_of(receiver)
         if is_overdue and receiver.unanswered_calls > _CALLS_BEFORE_SILENT:
-            is_replaced = self._newest_of_host[receiver.address.host].joined_at > receiver.heard_at
-            self.retire(receiver, State.RESTARTED if is_replaced else State.SILENT)
+            self.retire(
+                receiver, State.RESTARTED if self._has_successor(receiver) else State.SILENT
+            )
+
+    def _timeout_of(self, receiver: Receiver) -> float:
+        return min(self._timeout, _RESTART_TIMEOUT if self._has_successor(receiver) else math.inf)
+
+    def _has_successor(self, receiver: Receiver) -> bool:
+        return self._newest_of_host[receiver.address.host].joined_at > receiver.heard_at

@@ -8,7 +8,7 @@ receiver takes a leader's place by reporting more delay or more loss than both.
 import math
 import random
 
-from fecstream.feedback.congestion import INITIAL_RATE, CongestionController
+from fecstream.feedback.congestion import CongestionController
 from fecstream.feedback.group import Receiver, State
 from fecstream.feedback.loss import Loss
 from fecstream.feedback.reporter import is_lossier
@@ -36,14 +36,15 @@ class Leader:
         self.controller.update(sample, self.round_trip, self.receiver.loss.burstiness, now)
 
     def stays_below(self, rate: float, now: float) -> bool:
-        is_below = self.controller.has_found_limit and self.controller.capacity < rate
+        path = self.controller
+        is_below = path.has_found_limit and not path.is_underused and path.capacity < rate
         self._slow_since = min(self._slow_since, now) if is_below else math.inf
         return now - self._slow_since > max(_SLOW_SECONDS, _SLOW_ROUND_TRIPS * self.round_trip)
 
 
 class Leaders:
-    def __init__(self, chance: random.Random) -> None:
-        self.rate = INITIAL_RATE
+    def __init__(self, chance: random.Random, rate: float) -> None:
+        self.rate = rate
         self._chance = chance
         self._leaders: dict[Receiver, Leader] = {}
 
@@ -52,7 +53,8 @@ class Leaders:
 
     @property
     def receivers(self) -> list[Receiver]:
-        return [each for each in self._leaders if each.state is State.ACTIVE]
+        """Those to be asked. A silent one is asked until another takes its place."""
+        return [each for each in self._leaders if each.state in (State.ACTIVE, State.SILENT)]
 
     @property
     def loss(self) -> Loss:
@@ -64,7 +66,6 @@ class Leaders:
 
     @property
     def alarm_loss(self) -> float:
-        """With a place free, or none yet taken, it is for the sender to ask."""
         return self.loss.share + _LOSS_MARGIN if self._leaders else 1.0
 
     @property

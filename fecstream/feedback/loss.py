@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 MAX_BURSTINESS = 40.0
-_SIGNIFICANT = 3.0  # standard errors
+_SIGNIFICANT, _LIKELY = 3.0, 2.3  # standard errors
 _LONG_MEMORY, _SHORT_MEMORY = 20_000, 100  # packets
 _BURSTINESS_MEMORY = 100  # intervals
 
@@ -34,6 +34,13 @@ class Loss(NamedTuple):
         one_run = self.burstiness / self.packets  # rare losses are far from normally distributed
         return abs(self.share - usual.share) > _SIGNIFICANT * math.sqrt(variance) + one_run
 
+    def is_below(self, other: "Loss") -> bool:
+        """By more than is likely, were they both the same?"""
+        if min(self.packets, other.packets) < 1:
+            return False
+        variance = other.merged(self)._variance * (1 / self.packets + 1 / other.packets)
+        return other.share - self.share > _LIKELY * math.sqrt(variance)
+
     def merged(self, newer: "Loss", memory: float = math.inf) -> "Loss":
         """Both together. This one counts for at most `memory` packets."""
         kept = min(self.packets, memory)
@@ -44,7 +51,7 @@ class Loss(NamedTuple):
     @property
     def _variance(self) -> float:
         """Of one packet's fate. A few packets with no loss do not prove that there is none."""
-        share = (max(self.share, 0) * self.packets + 1) / (self.packets + 2)
+        share = (min(max(self.share, 0), 1) * self.packets + 1) / (self.packets + 2)
         return share * (1 - share) * self.burstiness
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from fecstream.core import Transmit
 from fecstream.feedback import format
+from fecstream.feedback.congestion import INITIAL_RATE
 from fecstream.feedback.format import FormatError, Probe, Report
 from fecstream.feedback.group import Group, Receiver, State
 from fecstream.feedback.leaders import Leaders
@@ -19,8 +20,9 @@ from fecstream.wire.packer import Packer
 
 _REMEMBERED_PROBES = 2**13
 _ASSUMED_ROUND_TRIP = 0.5
+_LIVE_RATE = 12e6  # to start with, since a live stream cannot wait for the rate to be found
 _SHORTEST_GAP, _USUAL_GAP, _IDLE_GAP = 0.005, 0.1, 0.25  # between probes
-_FEWEST_PACKETS, _MOST_PACKETS = 16, 200  # between probes: alone, and in a large group
+_FEWEST_PACKETS, _MOST_PACKETS = 16, 300  # between probes: alone, and in a large group
 _IDLE_SECONDS = 1.0
 _MISSED_REPORTS, _JITTER_SECONDS = 14, 0.03
 
@@ -73,7 +75,8 @@ class Feedback:
         self.have_reports_stopped = False
         self._packer, self._stats, self._packet_size = packer, stats, packet_size
         self._max_rate, self._min_rate, self._is_live = max_rate, min_rate, is_live
-        self._group, self._leaders = Group(timeout, expected), Leaders(chance or random.Random())
+        self._group = Group(timeout, expected)
+        self._leaders = Leaders(chance or random.Random(), _LIVE_RATE if is_live else INITIAL_RATE)
         self._probes: dict[int, _Sent] = {}
         self._epoch, self._bytes_sent, self._pauses = now, 0, 0
         self._probed, self._gap = _Sent(-math.inf, 0, 0, 0), _USUAL_GAP
@@ -111,7 +114,7 @@ class Feedback:
     @property
     def is_acknowledging(self) -> bool:
         """A sender that ends while this holds leaves receivers to linger."""
-        return self._group.owes_acknowledgement
+        return self._group.acknowledgements_owed > 0
 
     @property
     def deadline(self) -> float:
@@ -191,13 +194,14 @@ class Feedback:
         return 1.5 * self._round_trip + _MISSED_REPORTS * self._gap + _JITTER_SECONDS
 
     def _longest_gap(self) -> float:
-        is_sending = self._data_at > self._probed.at
+        is_sending = self.packets_sent > self._probed.packets
+        if self._group.acknowledgements_owed > (format.MAX_CALLS if is_sending else 0):
+            return 2 * _SHORTEST_GAP
         if not self.receivers and self._probed.at < self._epoch + _IDLE_SECONDS:
             return 4 * _SHORTEST_GAP
         if is_sending:
-            return _USUAL_GAP * self._packets_per_probe / _FEWEST_PACKETS
-        if self._group.owes_acknowledgement:
-            return 2 * _SHORTEST_GAP
+            gap = _USUAL_GAP if self._is_live else _USUAL_GAP / 2
+            return gap * self._packets_per_probe / _FEWEST_PACKETS
         if self.have_reports_stopped and self._group.active:
             return min(max(self._round_trip / 2, 4 * _SHORTEST_GAP), _USUAL_GAP)
         return _IDLE_GAP if self._probed.at > self._data_at + _IDLE_SECONDS else _USUAL_GAP

@@ -7,7 +7,7 @@ from fecstream.feedback.loss import Loss
 MOST_ASSUMED_LOSS = 0.4
 """Any more counts as congestion, until a lower rate has failed to reduce it."""
 _LEAST_EXCESS = 0.01
-_REMEMBERED_STEPS, _REMEMBERED_PACKETS = 4, 200
+_REMEMBERED_STEPS, _REMEMBERED_PACKETS = 6, 200
 
 
 class Sample(NamedTuple):
@@ -54,7 +54,11 @@ class Baseline:
 
     def carried(self, step: Step) -> float:
         """The rate at which only the baseline would have been lost."""
-        return step.passed_rate * min((1 - step.loss.share) / max(1 - self.loss.share, 0.01), 1)
+        return step.passed_rate * self.share_carried(step.loss)
+
+    def share_carried(self, loss: Loss) -> float:
+        usual = self.loss.share if self.loss.packets else 0.0
+        return min((1 - loss.share) / max(1 - usual, 0.01), 1)
 
     def packets_to_notice(self, excess: float, seen: Loss) -> float:
         """How many it takes to see that a further share `excess` is being dropped."""
@@ -72,5 +76,5 @@ class Baseline:
 
     def lower_to(self, loss: Loss) -> None:
         """From any step, since none loses less than the baseline but by chance."""
-        if loss.share < self.loss.share and loss.differs_from(self.loss):
+        if loss.is_below(self.loss):
             self.loss = loss

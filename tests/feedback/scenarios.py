@@ -34,7 +34,7 @@ def bottleneck(kind, rate, round_trip):
 
 
 def long_enough(rate, round_trip):
-    return max(4, 100 * round_trip, 1.5e8 / rate)
+    return max(6, 150 * round_trip, 1.5e8 / rate)
 
 
 def alone(seed, rate, round_trip, kind="deep", loss=0.0, burst=1, noise=NOISE, **options):
@@ -60,13 +60,13 @@ def long_link(seed, size, loss):
 
 
 def change(seed, factor, rate, round_trip, kind, loss):
-    """From 30 to 60 round trips after the link's rate has changed; 50 ms count as one at least."""
+    """From 50 to 80 round trips after the link's rate has changed; 50 ms count as one at least."""
     world, flow, _ = alone(seed, rate, round_trip, kind, loss)
     unit = max(round_trip, 0.05)
     world.run(start := (40 + seed % 10) * unit)
     flow.link.rate *= factor
-    world.run(start + 60 * unit)
-    return Use(*flow.link.summary(start + 30 * unit, world.now))
+    world.run(start + 80 * unit)
+    return Use(*flow.link.summary(start + 50 * unit, world.now))
 
 
 def blackout(seed, rate, round_trip, loss):
@@ -106,6 +106,21 @@ def slow_receiver(seed, rate, buffer):
     station = Station(flow, link=Link(rate, 8 * buffer / rate))
     world.run(5)
     return Use(*station.link.summary(1, 5))
+
+
+def live(seed, seconds=60):
+    """500 packets a second on the long link, whose loss jumps between 0 and 25% every 3 s.
+
+    Returns the longest wait at the sender, and its least and most `rate` over what it needs.
+    """
+    world, flow, station = alone(seed, 100e6, 0.1, is_live=True, supply=lambda now: 500 * now)
+    waits, rates = [], []
+    for tenth in range(1, 10 * seconds):
+        station.loss = 0.25 * (tenth // 30 % 2)
+        world.run(tenth / 10)
+        waits.append(world.now - flow.feedback.packets_sent / 500)
+        rates.append(flow.feedback.rate / (500 * 8 * PACKET))
+    return max(waits), min(rates), max(rates)
 
 
 def group(seed, receivers, size, worst_loss=0.2):

@@ -1,0 +1,111 @@
+"""Congestion control and reports in virtual time, over many seeds.
+
+    python -m benchmarks.feedback_virtual [--seeds N] [PART ...]
+
+Nothing is timed. A cell is the median, and then the range. With the default of 3 seeds, all parts
+take about ten minutes on one core.
+"""
+
+import argparse
+import functools
+import itertools
+import statistics
+
+from tests.feedback import scenarios
+from tests.feedback.simulation import WIRE_BITS, Cubic
+
+KINDS = ["deep", "shallow", "policer"]
+USE = ["share used", "own loss", "median wait, s"]
+CONTESTS = [(100e6, 0.1, 0.1), (100e6, 0.1, 0.02), (20e6, 0.02, 0.1), (20e6, 0.02, 0.02)]
+CONTESTS += [(100e6, 0.02, 0.005), (1e9, 0.002, 0.02)]
+
+
+def table(header, cases, run, seeds):
+    print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
+    for case in cases:
+        columns = zip(*(run(seed, *case) for seed in seeds), strict=True)
+        cells = [f"{statistics.median(c):.4g} ({min(c):.4g} to {max(c):.4g})" for c in columns]
+        names = [each if isinstance(each, str) else f"{each:g}" for each in case]
+        print(f"| {' | '.join(names + cells)} |", flush=True)
+
+
+def steady(seeds, rate):
+    cases = itertools.product([rate], [0.001, 0.05, 0.6], KINDS, [0, 0.1, 0.3])
+    table(["bit/s", "round trip", "queue", "loss", *USE], cases, scenarios.steady, seeds)
+
+
+def bursts(seeds):
+    cases = itertools.product([100e6], [0.1], KINDS, [0.1], [10])
+    table(["bit/s", "round trip", "queue", "loss", "run", *USE], cases, scenarios.steady, seeds)
+
+
+def long_link(seeds):
+    def run(seed, size, loss):
+        seconds, sent = scenarios.long_link(seed, size, loss)
+        return seconds, size / scenarios.PAYLOAD * WIRE_BITS / (1 - loss) / 100e6 / seconds, sent
+
+    cases = itertools.product([50_000_000, 500_000_000], [0, 0.01, 0.1, 0.3])
+    table(["bytes", "loss", "seconds", "share used", "sent / ideal"], cases, run, seeds)
+
+
+def changes(seeds):
+    cases = itertools.product([0.5, 2], [100e6], [0.1], KINDS, [0, 0.1])
+    table(["factor", "bit/s", "round trip", "queue", "loss", *USE], cases, scenarios.change, seeds)
+
+
+def blackouts(seeds):
+    header = ["bit/s", "round trip", "loss", "extra seconds", "share sent meanwhile"]
+    table(header, itertools.product([100e6], [0.01, 0.1, 0.6], [0, 0.3]), scenarios.blackout, seeds)
+
+
+def contests(seeds, cases=CONTESTS, **options):
+    def run(seed, *case):
+        share, use = scenarios.contest(seed, *case, is_rival_first=seed % 2, **options)
+        return share, *use
+
+    table(["bit/s", "round trip", "queue, s", "rival's share", *USE], cases, run, seeds)
+
+
+def receivers(seeds):
+    cases = [(3e9, 2**23), (200e6, 2**23), (200e6, 208 * 1024)]
+    table(["receiver's bit/s", "buffer", *USE], cases, scenarios.slow_receiver, seeds)
+
+
+def live(seeds):
+    table(["longest wait, s", "least headroom", "most headroom"], [()], scenarios.live, seeds)
+
+
+def group(seeds, size, count):
+    def run(seed, count, size):
+        alone, (packets, reports, seconds) = (scenarios.group(seed, n, size) for n in (1, count))
+        return packets / alone[0], seconds / alone[2], reports / packets
+
+    header = ["receivers", "bytes", "packets / alone", "seconds / alone", "reports / packets"]
+    table(header, [(count, size)], run, seeds)
+
+
+PARTS = {
+    "1M": functools.partial(steady, rate=1e6),
+    "30M": functools.partial(steady, rate=30e6),
+    "1G": functools.partial(steady, rate=1e9),
+    "bursts": bursts,
+    "long-link": long_link,
+    "changes": changes,
+    "blackouts": blackouts,
+    "sharing": contests,
+    "cubic": functools.partial(contests, rival=Cubic),
+    "receivers": receivers,
+    "live": live,
+    "1000": functools.partial(group, size=200_000_000, count=1000),
+    "10000": functools.partial(group, size=50_000_000, count=10_000),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    for name in arguments.parts or PARTS:
+        PARTS[name](range(arguments.seeds))

@@ -1,0 +1,97 @@
+"""A seeded sample of what benchmarks/feedback_virtual.py runs. All time is virtual."""
+
+import pytest
+
+from tests.feedback import scenarios
+from tests.feedback.simulation import PACKET, Cubic
+
+
+@pytest.mark.parametrize(
+    ("rate", "round_trip", "kind", "loss"),
+    [
+        (1e6, 0.001, "deep", 0),
+        (1e6, 0.6, "shallow", 0),
+        (30e6, 0.02, "deep", 0.3),
+        (30e6, 0.02, "policer", 0.1),
+        (1e9, 0.001, "shallow", 0.3),
+    ],
+)
+def test_a_long_transfer_fills_the_link_and_not_its_queue(rate, round_trip, kind, loss):
+    used, dropped, wait = scenarios.steady(0, rate, round_trip, kind, loss)
+
+    assert used > 0.85
+    assert dropped < 0.03
+    assert wait < max(round_trip / 2, 0.01)
+
+
+def test_the_rate_is_found_within_a_few_round_trips():
+    seconds, _ = scenarios.long_link(0, 50_000_000, 0)
+
+    assert seconds < 5.2
+
+
+@pytest.mark.parametrize(("factor", "kind"), [(0.5, "deep"), (0.5, "policer"), (2, "deep")])
+def test_a_change_of_rate_is_followed(factor, kind):
+    used, dropped, wait = scenarios.change(0, factor, 30e6, 0.05, kind, 0.01)
+
+    assert used > 0.85
+    assert dropped < 0.03
+    assert wait < 0.025
+
+
+def test_a_rise_in_random_loss_is_not_congestion():
+    world, flow, station = scenarios.alone(0, 30e6, 0.02)
+    world.run(2)
+    station.loss = 0.25
+    world.run(5)
+
+    assert flow.link.summary(3, 5)[0] > 0.85
+
+
+def test_a_blackout_stops_the_data_and_costs_a_few_round_trips():
+    extra_seconds, sent = scenarios.blackout(0, 100e6, 0.1, 0.1)
+
+    assert extra_seconds < 0.3
+    assert sent < 0.001
+
+
+def test_a_slow_receiver_is_a_bottleneck():
+    used, dropped, _ = scenarios.slow_receiver(0, 200e6, 208 * 1024)
+
+    assert used > 0.85
+    assert dropped < 0.03
+
+
+def test_two_transfers_share_a_link():
+    assert 0.4 < scenarios.contest(0, 20e6, 0.02, 0.1)[0] < 0.6
+
+
+def test_tcp_keeps_a_quarter_and_does_not_take_it_all():
+    assert 0.25 < scenarios.contest(0, 20e6, 0.02, 0.02, rival=Cubic)[0] < 0.75
+
+
+def test_the_ceiling_holds():
+    world, flow, _ = scenarios.alone(0, 100e6, 0.02, max_rate=10e6)
+    world.run(3)
+
+    assert 0.093 < flow.link.summary(1, 3)[0] < 0.103
+
+
+def test_a_live_stream_keeps_its_headroom_through_jumps_of_loss():
+    late, least, most = scenarios.live(0, seconds=12)
+
+    assert late < 0.05
+    assert 1 < least <= most < 4
+
+
+def test_a_live_stream_goes_on_without_reports_and_is_heard_again():
+    world, flow, _ = scenarios.alone(0, 1e8, 0.02, is_live=True, max_rate=1e6, timeout=3)
+    world.run(2)
+    flow.is_cut, before = True, flow.feedback.packets_sent
+    world.run(9)
+    assert flow.feedback.loss is None
+    assert (flow.feedback.packets_sent - before) * 8 * PACKET > 0.95 * 7e6
+
+    flow.is_cut = False
+    world.run(10)
+    assert flow.feedback.loss is not None
