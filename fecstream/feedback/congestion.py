@@ -15,10 +15,11 @@ while a lasting queue costs each the same share.
 
 import enum
 import random
+from collections import deque
 
 from fecstream.feedback.delay import QueueMeter
 from fecstream.feedback.loss import Loss
-from fecstream.feedback.steps import MOST_ASSUMED_LOSS, Baseline, Sample, Step
+from fecstream.feedback.steps import Baseline, Sample, Step
 
 INITIAL_RATE, LEAST_RATE = 3e6, 32e3
 
@@ -26,7 +27,8 @@ _STARTUP_GAIN, _LOWER_GAIN, _CRUISE_GAIN, _DEEPEST_GAIN = 2.5, 0.8, 0.98, 0.5
 _GENTLE_GAIN, _RAISE_GAIN, _FAST_GAIN = 1.1, 1.25, 1.5
 _YIELD = 0.95  # of the capacity, at each step of a lasting queue or of loss
 # Raising the rate into a shallow queue costs TCP a loss, from which it needs long to recover.
-_CRUISE_STEPS, _CRUISE_STEPS_AFTER_LOSS = (3, 6), (18, 26)
+_CRUISE_STEPS, _CRUISE_STEPS_AFTER_LOSS = (3, 6), 22
+_OWN_LOSS = 0.015  # that a raise may cost, over the cycle
 _STEPS_OF_YIELDING = 3
 _STEPS_PER_PERIOD = 12  # of the least delay
 
@@ -61,7 +63,7 @@ class CongestionController:
         self._is_shallow = False
         self._cruise_loss = Loss()
         self._stretch = 1.0  # passed rate over sent rate, in the last step with a queue
-        self._cuts: list[tuple[float, Loss]] = []  # in a row: the capacity, and what cut it
+        self._cuts: deque[tuple[float, Loss]] = deque(maxlen=3)  # the capacity, and what cut it
 
     def update(self, sample: Sample, round_trip: float, burstiness: float, now: float) -> None:
         """Take the sample of a newer probe. `round_trip` should leave out queueing."""
@@ -97,7 +99,8 @@ class CongestionController:
 
     def _is_conclusive(self, step: Step) -> bool:
         """The more random loss there is, the more packets it takes to see a policer."""
-        if self._has_queue or self._baseline.is_exceeded_by(step.loss):
+        is_draining = self.rate < _YIELD * self._gain * self.capacity and self.has_found_limit
+        if is_draining or self._has_queue or self._baseline.is_exceeded_by(step.loss):
             return True
         is_queue_starting = step.passed_rate < _YIELD * step.sent_rate
         if is_queue_starting and step.seconds < 2 * self._shortest_step:
@@ -108,11 +111,8 @@ class CongestionController:
     def _finish(self, step: Step) -> None:
         self.is_underused = step.sent_rate < _LOWER_GAIN * self.rate
         self._watch_queue(step)
-        if step.has_paused and step.loss.share < MOST_ASSUMED_LOSS:
-            # To find out by slowing down would cost a live stream more than the loss does.
-            if self._baseline.is_exceeded_by(step.loss):
-                self._baseline.loss = step.loss
-            self._baseline.learn(step.loss)
+        if step.has_paused:  # to find out by slowing down would cost a live stream too much
+            self._baseline.take_as_random(step.loss)
         match self._phase:
             case _Phase.RAISE:
                 self._after_raising(step)
@@ -175,18 +175,16 @@ class CongestionController:
         is_deep = self._longest_queue > max(self._round_trip / 2, _DEEP_QUEUE)
         self._is_shallow = has_overflowed and not is_deep
         if has_overflowed:
-            self._steps_left = self._chance.randint(*_CRUISE_STEPS_AFTER_LOSS)
+            overload = 1 / max(self._baseline.share_carried(loss), 0.5) - 1
+            steps = max(overload / _OWN_LOSS, _CRUISE_STEPS_AFTER_LOSS)
+            self._steps_left = steps * self._chance.uniform(0.8, 1.2)
 
     def _after_lowering(self, step: Step) -> None:
-        if not self._baseline.is_exceeded_by(step.loss):
-            if not self._has_queue or step.passed_rate * _YIELD > step.sent_rate:
-                self._baseline.learn(step.loss)
-        elif len(self._cuts) < 2 or step.loss.share < 0.75 * self._cuts[-2][1].share:
+        if self._baseline.is_exceeded_by(step.loss):
             self._cut(step)
             return
-        else:  # two cuts did not help, so the random loss has risen
-            self._baseline.loss, self.capacity = step.loss, self._cuts[-2][0]
-        self._cuts.clear()
+        if not self._has_queue or step.passed_rate * _YIELD > step.sent_rate:
+            self._baseline.learn(step.loss)
         self._stretch = 1.0
         self._follow_queue(step)
         self._phase, self._gain, self._cruise_loss = _Phase.CRUISE, _CRUISE_GAIN, Loss()
@@ -210,12 +208,20 @@ class CongestionController:
             is_gentle = self._is_shallow and self._baseline.loss.share < _CLEAN
             self._phase, self._gain = _Phase.RAISE, _GENTLE_GAIN if is_gentle else _RAISE_GAIN
             self._cruised = self.capacity * self._baseline.share_carried(self._cruise_loss)
+            self._cuts.clear()
 
     def _cut(self, step: Step) -> None:
-        self._cuts = [*self._cuts[-1:], (self.capacity, step.loss)]
-        carried = _YIELD * self._baseline.carried(step)
-        self.capacity = min(max(carried, self.capacity / 4), self.capacity)
+        """If the two cuts before this one did not help, it is the random loss that has risen."""
         self._phase, self._gain = _Phase.LOWER, _LOWER_GAIN
+        self._cuts.append((self.capacity, step.loss))
+        capacity, loss = self._cuts[0]
+        is_lower = step.sent_rate < _LOWER_GAIN * capacity and not self._has_queue
+        if len(self._cuts) == 3 and is_lower and step.loss.share > 0.6 * loss.share:
+            self._baseline.loss, self.capacity = self._cuts[1][1].merged(step.loss), capacity
+            self._cuts.clear()
+        else:
+            carried = _YIELD * self._baseline.carried(step)
+            self.capacity = min(max(carried, self.capacity / 4), self.capacity)
 
     def _follow_queue(self, step: Step) -> None:
         """A queue that grows for just one step is likely to be another flow raising its rate."""

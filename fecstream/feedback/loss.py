@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 MAX_BURSTINESS = 40.0
-_SIGNIFICANT, _LIKELY = 3.0, 2.3  # standard errors
+_SIGNIFICANT, _LIKELY = 3.0, 2.5  # standard errors
 _LONG_MEMORY, _SHORT_MEMORY = 20_000, 100  # packets
 _BURSTINESS_MEMORY = 100  # intervals
 

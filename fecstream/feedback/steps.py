@@ -7,7 +7,7 @@ from fecstream.feedback.loss import Loss
 MOST_ASSUMED_LOSS = 0.4
 """Any more counts as congestion, until a lower rate has failed to reduce it."""
 _LEAST_EXCESS = 0.01
-_REMEMBERED_STEPS, _REMEMBERED_PACKETS = 6, 200
+_REMEMBERED_STEPS, _REMEMBERED_PACKETS = 6, 400
 
 
 class Sample(NamedTuple):
@@ -62,19 +62,24 @@ class Baseline:
 
     def packets_to_notice(self, excess: float, seen: Loss) -> float:
         """How many it takes to see that a further share `excess` is being dropped."""
-        usual = min(self.loss.share if self.loss.packets else seen.share, 0.8)
+        usual = min(max(self.loss.share if self.loss.packets else 0, seen.share / 2), 0.8)
         return seen.burstiness * usual / (1 - usual) * (4 / excess) ** 2
 
     def learn(self, loss: Loss) -> None:
         """From a step that was well under the capacity."""
         most = max(self.loss.share, MOST_ASSUMED_LOSS)
-        self.lower_to(loss)
-        if self.loss is not loss:
-            memory = max(_REMEMBERED_STEPS * loss.packets, _REMEMBERED_PACKETS)
-            self.loss = self.loss.merged(loss, memory)
-        self.loss = self.loss._replace(share=min(self.loss.share, most))
+        memory = max(_REMEMBERED_STEPS * loss.packets, _REMEMBERED_PACKETS)
+        merged = self.loss.merged(loss, loss.packets if loss.is_below(self.loss) else memory)
+        self.loss = merged._replace(share=min(merged.share, most))
 
     def lower_to(self, loss: Loss) -> None:
-        """From any step, since none loses less than the baseline but by chance."""
-        if loss.is_below(self.loss):
+        """From any steps, since none lose less than the baseline but by chance."""
+        if loss.is_below(self.loss) and loss.packets > self.loss.packets / 2:
             self.loss = loss
+
+    def take_as_random(self, loss: Loss) -> None:
+        """Unless it is clearly more than may be assumed."""
+        if loss.share - 2 * loss.error < MOST_ASSUMED_LOSS:
+            if self.is_exceeded_by(loss):
+                self.loss = loss
+            self.learn(loss)
