@@ -23,17 +23,20 @@ from fecstream.feedback.steps import Baseline, Sample, Step
 
 INITIAL_RATE, LEAST_RATE = 3e6, 32e3
 
-_STARTUP_GAIN, _LOWER_GAIN, _CRUISE_GAIN, _DEEPEST_GAIN = 2.5, 0.8, 0.98, 0.5
-_GENTLE_GAIN, _RAISE_GAIN, _FAST_GAIN = 1.1, 1.25, 1.5
+_GENTLE_GAIN, _RAISE_GAIN, _FAST_GAIN, _STARTUP_GAIN = 1.1, 1.25, 1.5, 2.5
+_LOWER_GAIN, _AFTER_LOSS_GAIN, _DEEPEST_GAIN = 0.8, 0.7, 0.5
+_CRUISE_GAIN, _SHALLOW_CRUISE_GAIN = 0.98, 0.95
 _YIELD = 0.95  # of the capacity, at each step of a lasting queue or of loss
-# Raising the rate into a shallow queue costs TCP a loss, from which it needs long to recover.
-_CRUISE_STEPS, _CRUISE_STEPS_AFTER_LOSS = (3, 6), 22
+_CRUISE_STEPS = 3, 6
+_TCP_RECOVERY = 22  # steps, after a raise has made the queue overflow
+_LONGEST_PAUSE = 20.0  # seconds between raises
 _OWN_LOSS = 0.015  # that a raise may cost, over the cycle
 _STEPS_OF_YIELDING = 3
 _STEPS_PER_PERIOD = 12  # of the least delay
 
 _SHORTEST_STEP, _FEWEST_PACKETS = 0.025, 12
-_LEAST_QUEUE, _DEEP_QUEUE, _HALF_PACKET_BITS = 0.004, 0.025, 6000
+_LEAST_QUEUE, _HALF_PACKET_BITS = 0.004, 6000
+_DEEP_QUEUE, _DEEP_BITS = 0.025, 72_000
 _CLEAN = 0.02  # TCP cannot compete at more loss than this
 
 
@@ -55,11 +58,11 @@ class CongestionController:
         """Whether something else held the last step well under `rate`."""
         self._chance, self._delays, self._baseline = chance, QueueMeter(queue), Baseline()
         self._phase, self._gain = _Phase.RAISE, _STARTUP_GAIN
-        self._began = self._round_trip = self._steps_left = 0.0
+        self._began = self._round_trip = self._next_raise = 0.0
         self._last_queue = self._longest_queue = 0.0
         self._first: Sample | None = None  # of this step
         self._end_of_raise: Sample | None = None
-        self._steps = self._queued_steps = self._clear_raises = 0
+        self._steps = self._steps_left = self._queued_steps = self._clear_raises = 0
         self._is_shallow = False
         self._cruise_loss = Loss()
         self._stretch = 1.0  # passed rate over sent rate, in the last step with a queue
@@ -72,7 +75,7 @@ class CongestionController:
         if sample.sent_at < self._began:
             return
         if self._end_of_raise:
-            self._note_overflow(Step.between(self._end_of_raise, sample, burstiness).loss)
+            self._note_overflow(Step.between(self._end_of_raise, sample, burstiness), now)
         first = self._first = self._first or sample
         packets = sample.packets_sent - first.packets_sent
         if sample.sent_at - first.sent_at < self._shortest_step or packets < _FEWEST_PACKETS:
@@ -143,7 +146,7 @@ class CongestionController:
         if not (is_lossy or is_queued):
             self._keep_raising(step)
             return
-        found = min(self._baseline.carried(step), step.sent_rate, self.rate)
+        found = min(self._baseline.carried_at_most(step), step.sent_rate, self.rate)
         if self._baseline.loss.packets and not is_lossy:
             found = min(step.passed_rate, step.sent_rate)
         if not self.has_found_limit:
@@ -151,10 +154,12 @@ class CongestionController:
         elif is_lossy:  # a policer lets a burst through, so some of the gain is not real
             self.capacity = max(min(found, (self._cruised + found) / 2), self._cruised)
             self.capacity = max(self.capacity, found / _RAISE_GAIN)
-        else:
+        elif found < _CRUISE_GAIN * step.sent_rate:
             self.capacity = max(self.capacity, found)
+        else:  # the queue did not grow, so it may have been full
+            self.capacity = max(self.capacity, (self.capacity + found) / 2)
         self.has_found_limit, self._clear_raises = True, 0
-        self._phase, self._gain = _Phase.LOWER, _LOWER_GAIN
+        self._phase, self._gain = _Phase.LOWER, _AFTER_LOSS_GAIN if is_lossy else _LOWER_GAIN
         self._steps_left = self._chance.randint(*_CRUISE_STEPS)
 
     def _keep_raising(self, step: Step) -> None:
@@ -168,16 +173,18 @@ class CongestionController:
         carried = min(self._baseline.carried(step), step.sent_rate, self.rate)
         self.capacity = max(self.capacity, carried)
 
-    def _note_overflow(self, loss: Loss) -> None:
+    def _note_overflow(self, raised: Step, now: float) -> None:
         """Look back on all of a raise, with the round trip that went by before it was stopped."""
         self._end_of_raise = None
-        has_overflowed = self._baseline.is_exceeded_by(loss)
-        is_deep = self._longest_queue > max(self._round_trip / 2, _DEEP_QUEUE)
+        has_overflowed = self._baseline.is_exceeded_by(raised.loss)
+        is_deep = self._longest_queue > max(self._round_trip / 2, _DEEP_QUEUE, _DEEP_BITS / self.capacity)
         self._is_shallow = has_overflowed and not is_deep
         if has_overflowed:
-            overload = 1 / max(self._baseline.share_carried(loss), 0.5) - 1
-            steps = max(overload / _OWN_LOSS, _CRUISE_STEPS_AFTER_LOSS)
-            self._steps_left = steps * self._chance.uniform(0.8, 1.2)
+            overload = 1 / max(self._baseline.share_carried(raised.loss), 0.5) - 1
+            pause = raised.seconds * overload / _OWN_LOSS
+            if self._baseline.share < _CLEAN:
+                pause = max(pause, _TCP_RECOVERY * (self._round_trip + self._shortest_step))
+            self._next_raise = now + min(pause, _LONGEST_PAUSE) * self._chance.uniform(0.8, 1.2)
 
     def _after_lowering(self, step: Step) -> None:
         if self._baseline.is_exceeded_by(step.loss):
@@ -187,7 +194,8 @@ class CongestionController:
             self._baseline.learn(step.loss)
         self._stretch = 1.0
         self._follow_queue(step)
-        self._phase, self._gain, self._cruise_loss = _Phase.CRUISE, _CRUISE_GAIN, Loss()
+        self._phase, self._cruise_loss = _Phase.CRUISE, Loss()
+        self._gain = _SHALLOW_CRUISE_GAIN if self._is_shallow else _CRUISE_GAIN
 
     def _after_cruising(self, step: Step) -> None:
         self._cruise_loss = self._cruise_loss.merged(step.loss)
@@ -202,17 +210,17 @@ class CongestionController:
         self._follow_queue(step)
         if self._is_shallow and self._has_queue:  # another flow is growing
             self.capacity *= _CRUISE_GAIN
-        else:
-            self._steps_left -= min(max(step.seconds / (2 * self._shortest_step), 1), 2)
-        if self._steps_left <= 0 and not self._has_queue:
-            is_gentle = self._is_shallow and self._baseline.loss.share < _CLEAN
+            self._next_raise += self._round_trip + step.seconds
+        self._steps_left -= 1
+        if self._steps_left <= 0 and self._began >= self._next_raise and not self._has_queue:
+            is_gentle = self._is_shallow and self._baseline.share < _CLEAN
             self._phase, self._gain = _Phase.RAISE, _GENTLE_GAIN if is_gentle else _RAISE_GAIN
             self._cruised = self.capacity * self._baseline.share_carried(self._cruise_loss)
             self._cuts.clear()
 
     def _cut(self, step: Step) -> None:
         """If the two cuts before this one did not help, it is the random loss that has risen."""
-        self._phase, self._gain = _Phase.LOWER, _LOWER_GAIN
+        self._phase, self._gain = _Phase.LOWER, _AFTER_LOSS_GAIN
         self._cuts.append((self.capacity, step.loss))
         capacity, loss = self._cuts[0]
         is_lower = step.sent_rate < _LOWER_GAIN * capacity and not self._has_queue
@@ -220,7 +228,7 @@ class CongestionController:
             self._baseline.loss, self.capacity = self._cuts[1][1].merged(step.loss), capacity
             self._cuts.clear()
         else:
-            carried = _YIELD * self._baseline.carried(step)
+            carried = _YIELD * self._baseline.carried_at_most(step)
             self.capacity = min(max(carried, self.capacity / 4), self.capacity)
 
     def _follow_queue(self, step: Step) -> None:

@@ -28,18 +28,18 @@ class Loss(NamedTuple):
 
     def differs_from(self, usual: "Loss") -> bool:
         """By more than chance explains?"""
-        if min(self.packets, usual.packets) < 1:
-            return False
-        variance = usual._variance * (1 / self.packets + 1 / usual.packets)
-        one_run = self.burstiness / self.packets  # rare losses are far from normally distributed
-        return abs(self.share - usual.share) > _SIGNIFICANT * math.sqrt(variance) + one_run
+        one_run = self.burstiness / max(self.packets, 1)  # rare losses are far from normal
+        return abs(self.share - usual.share) > _SIGNIFICANT * self._error_against(usual) + one_run
 
     def is_below(self, other: "Loss") -> bool:
-        """By more than is likely, were they both the same?"""
+        """By more than is likely?"""
+        return other.share - self.share > _LIKELY * self._error_against(other)
+
+    def _error_against(self, other: "Loss") -> float:
+        """The standard error of their difference, were the loss the same in both."""
         if min(self.packets, other.packets) < 1:
-            return False
-        variance = other.merged(self)._variance * (1 / self.packets + 1 / other.packets)
-        return other.share - self.share > _LIKELY * math.sqrt(variance)
+            return math.inf
+        return math.sqrt(other.merged(self)._variance * (1 / self.packets + 1 / other.packets))
 
     def merged(self, newer: "Loss", memory: float = math.inf) -> "Loss":
         """Both together. This one counts for at most `memory` packets."""

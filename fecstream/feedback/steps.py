@@ -1,5 +1,6 @@
 """What the congestion controller measures: the steps of a path, and its baseline of loss."""
 
+import math
 from typing import NamedTuple, Self
 
 from fecstream.feedback.loss import Loss
@@ -7,7 +8,7 @@ from fecstream.feedback.loss import Loss
 MOST_ASSUMED_LOSS = 0.4
 """Any more counts as congestion, until a lower rate has failed to reduce it."""
 _LEAST_EXCESS = 0.01
-_REMEMBERED_STEPS, _REMEMBERED_PACKETS = 6, 400
+_REMEMBERED_STEPS, _REMEMBERED_PACKETS = 6, 150
 
 
 class Sample(NamedTuple):
@@ -48,6 +49,11 @@ class Baseline:
     def __init__(self) -> None:
         self.loss = Loss(MOST_ASSUMED_LOSS)
 
+    @property
+    def share(self) -> float:
+        """Until it has been measured, the safe guess is none."""
+        return self.loss.share if self.loss.packets else 0.0
+
     def is_exceeded_by(self, loss: Loss) -> bool:
         usual = Loss(self.loss.share, self.loss.packets or loss.packets, loss.burstiness)
         return loss.share > usual.share + _LEAST_EXCESS and loss.differs_from(usual)
@@ -56,13 +62,17 @@ class Baseline:
         """The rate at which only the baseline would have been lost."""
         return step.passed_rate * self.share_carried(step.loss)
 
+    def carried_at_most(self, step: Step) -> float:
+        """A step that ends once its loss stands out is likely to show more than there is."""
+        error = math.sqrt(step.loss.burstiness * self.share * (1 - self.share) / step.loss.packets)
+        return step.passed_rate * self.share_carried(Loss(step.loss.share - error))
+
     def share_carried(self, loss: Loss) -> float:
-        usual = self.loss.share if self.loss.packets else 0.0
-        return min((1 - loss.share) / max(1 - usual, 0.01), 1)
+        return min((1 - loss.share) / max(1 - self.share, 0.01), 1)
 
     def packets_to_notice(self, excess: float, seen: Loss) -> float:
         """How many it takes to see that a further share `excess` is being dropped."""
-        usual = min(max(self.loss.share if self.loss.packets else 0, seen.share / 2), 0.8)
+        usual = min(max(self.share, seen.share / 2, 0.08), 0.8)
         return seen.burstiness * usual / (1 - usual) * (4 / excess) ** 2
 
     def learn(self, loss: Loss) -> None:
