@@ -17,7 +17,7 @@ import enum
 import random
 from collections import deque
 
-from fecstream.feedback.delay import QueueMeter
+from fecstream.feedback.delay import QueueWatch
 from fecstream.feedback.loss import Loss
 from fecstream.feedback.steps import Baseline, Sample, Step
 
@@ -31,8 +31,6 @@ _CRUISE_STEPS = 3, 6
 _TCP_RECOVERY = 22  # steps, after a raise has made the queue overflow
 _LONGEST_PAUSE = 20.0  # seconds between raises
 _OWN_LOSS = 0.015  # that a raise may cost, over the cycle
-_STEPS_OF_YIELDING = 3
-_STEPS_PER_PERIOD = 12  # of the least delay
 
 _SHORTEST_STEP, _FEWEST_PACKETS = 0.025, 12
 _LEAST_QUEUE, _HALF_PACKET_BITS = 0.004, 6000
@@ -56,13 +54,12 @@ class CongestionController:
         """False while the path has taken all that it was given."""
         self.is_underused = False
         """Whether something else held the last step well under `rate`."""
-        self._chance, self._delays, self._baseline = chance, QueueMeter(queue), Baseline()
+        self._chance, self._queue, self._baseline = chance, QueueWatch(queue), Baseline()
         self._phase, self._gain = _Phase.RAISE, _STARTUP_GAIN
         self._began = self._round_trip = self._next_raise = 0.0
-        self._last_queue = self._longest_queue = 0.0
         self._first: Sample | None = None  # of this step
         self._end_of_raise: Sample | None = None
-        self._steps = self._steps_left = self._queued_steps = self._clear_raises = 0
+        self._steps_left = self._clear_raises = 0
         self._is_shallow = False
         self._cruise_loss = Loss()
         self._stretch = 1.0  # passed rate over sent rate, in the last step with a queue
@@ -71,7 +68,7 @@ class CongestionController:
     def update(self, sample: Sample, round_trip: float, burstiness: float, now: float) -> None:
         """Take the sample of a newer probe. `round_trip` should leave out queueing."""
         self._round_trip = round_trip
-        self._delays.add(sample.sent_at, sample.received_at)
+        self._queue.meter.add(sample.sent_at, sample.received_at)
         if sample.sent_at < self._began:
             return
         if self._end_of_raise:
@@ -96,9 +93,13 @@ class CongestionController:
         return max(self._round_trip / (2 if self.has_found_limit else 4), _SHORTEST_STEP)
 
     @property
-    def _has_queue(self) -> bool:
+    def _least_queue(self) -> float:
         least = max(_LEAST_QUEUE, self._round_trip / 16) / (2 if self._is_shallow else 1)
-        return self._delays.queue > least + _HALF_PACKET_BITS / self.capacity
+        return least + _HALF_PACKET_BITS / self.capacity
+
+    @property
+    def _has_queue(self) -> bool:
+        return self._queue.exceeds(self._least_queue)
 
     def _is_conclusive(self, step: Step) -> bool:
         """The more random loss there is, the more packets it takes to see a policer."""
@@ -113,7 +114,7 @@ class CongestionController:
 
     def _finish(self, step: Step) -> None:
         self.is_underused = step.sent_rate < _LOWER_GAIN * self.rate
-        self._watch_queue(step)
+        self._queue.end_step(self._least_queue, may_be_tcp=step.loss.share < _CLEAN)
         if step.has_paused:  # to find out by slowing down would cost a live stream too much
             self._baseline.take_as_random(step.loss)
         match self._phase:
@@ -128,21 +129,9 @@ class CongestionController:
         gain = self._gain if is_raising else min(self._gain, self._draining_gain(step))
         self.rate = max(self.capacity * gain, LEAST_RATE)
 
-    def _watch_queue(self, step: Step) -> None:
-        self._steps += 1
-        if self._steps % _STEPS_PER_PERIOD == 0:
-            self._delays.start_period()
-        is_lasting = self._has_queue and self._delays.queue > 0.9 * self._last_queue
-        self._queued_steps = self._queued_steps + 1 if is_lasting else 0
-        self._last_queue = self._delays.queue
-        self._longest_queue = max(self._longest_queue, self._last_queue)
-        is_kept_by_others = self._queued_steps > _STEPS_OF_YIELDING and step.loss.share < _CLEAN
-        if is_kept_by_others:
-            self._delays.forget_queue()
-
     def _after_raising(self, step: Step) -> None:
         is_lossy = self._baseline.is_exceeded_by(step.loss)
-        is_queued = self._queued_steps > 1 if step.has_paused else self._has_queue
+        is_queued = self._queue.lasting_steps > 1 if step.has_paused else self._has_queue
         if not (is_lossy or is_queued):
             self._keep_raising(step)
             return
@@ -177,7 +166,7 @@ class CongestionController:
         """Look back on all of a raise, with the round trip that went by before it was stopped."""
         self._end_of_raise = None
         has_overflowed = self._baseline.is_exceeded_by(raised.loss)
-        is_deep = self._longest_queue > max(self._round_trip / 2, _DEEP_QUEUE, _DEEP_BITS / self.capacity)
+        is_deep = self._queue.longest > max(self._round_trip / 2, _DEEP_QUEUE, _DEEP_BITS / self.capacity)
         self._is_shallow = has_overflowed and not is_deep
         if has_overflowed:
             overload = 1 / max(self._baseline.share_carried(raised.loss), 0.5) - 1
@@ -238,12 +227,12 @@ class CongestionController:
             self.capacity, stretch = max(step.passed_rate, self.capacity / 4), 1.0
         else:
             lasting = max(stretch, self._stretch)
-            self.capacity *= min(lasting, _YIELD) if self._queued_steps > 2 else lasting
+            self.capacity *= min(lasting, _YIELD) if self._queue.is_standing else lasting
         self._stretch = stretch
 
     def _draining_gain(self, step: Step) -> float:
         """What empties the queue in one step, counting the round trip that is not yet reported."""
         if not self._has_queue:
             return 1.0
-        queue = self._delays.queue + (step.sent_rate / self.capacity - 1) * self._round_trip
+        queue = self._queue.meter.queue + (step.sent_rate / self.capacity - 1) * self._round_trip
         return max(1 - queue / (self._round_trip + step.seconds), _DEEPEST_GAIN)

@@ -5,6 +5,10 @@ from collections import deque
 
 _JITTER_SECONDS = 0.015  # a stall of either process delays the probes of about this long
 _MOST_RECENT = 8
+_STEPS_PER_PERIOD = 12
+# A queue that outlasts this many steps of draining is another flow's, and is no longer yielded to.
+_STEPS_OF_YIELDING, _STEPS_OF_JITTER = 3, 8
+_JITTER_KEPT = 0.98
 
 
 class QueueMeter:
@@ -34,3 +38,42 @@ class QueueMeter:
 
     def start_period(self) -> None:
         self._least_before, self._least = self._least, math.inf
+
+
+class QueueWatch:
+    """Judges, step by step, whether there is a queue that the sender could drain."""
+
+    def __init__(self, queue: float) -> None:
+        self.meter = QueueMeter(queue)
+        self.lasting_steps = 0
+        """How many in a row have had a queue that did not shrink."""
+        self.longest = 0.0
+        self._steps, self._last, self._jitter = 0, 0.0, 0.0
+        self._episode: deque[float] = deque(maxlen=_STEPS_OF_JITTER)
+
+    @property
+    def is_standing(self) -> bool:
+        """Has draining had time to work, and barely done so?"""
+        return len(self._episode) > 2 and self._last > 0.7 * self._episode[0]
+
+    def exceeds(self, least: float) -> bool:
+        return self.meter.queue > least + self._jitter
+
+    def end_step(self, least: float, may_be_tcp: bool) -> None:
+        queue, has_queue = self.meter.queue, self.exceeds(least)
+        self._steps += 1
+        if self._steps % _STEPS_PER_PERIOD == 0:
+            self.meter.start_period()
+        self.lasting_steps = self.lasting_steps + 1 if has_queue and queue > 0.9 * self._last else 0
+        self._last, self.longest = queue, max(self.longest, queue)
+        self._jitter *= _JITTER_KEPT
+        if not has_queue:
+            self._episode.clear()
+            return
+        self._episode.append(queue)
+        is_unmoved = len(self._episode) == _STEPS_OF_JITTER and self.is_standing
+        if may_be_tcp and is_unmoved:
+            self._jitter = max(self._jitter, max(self._episode) - min(self._episode))
+        if may_be_tcp and (is_unmoved or self.lasting_steps > _STEPS_OF_YIELDING):
+            self.meter.forget_queue()
+            self._episode.clear()

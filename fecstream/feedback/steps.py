@@ -79,7 +79,9 @@ class Baseline:
         """From a step that was well under the capacity."""
         most = max(self.loss.share, MOST_ASSUMED_LOSS)
         memory = max(_REMEMBERED_STEPS * loss.packets, _REMEMBERED_PACKETS)
-        merged = self.loss.merged(loss, loss.packets if loss.is_below(self.loss) else memory)
+        if loss.is_below(self.loss):
+            memory = 0 if loss.packets >= _REMEMBERED_PACKETS / 2 else loss.packets
+        merged = self.loss.merged(loss, memory)
         self.loss = merged._replace(share=min(merged.share, most))
 
     def lower_to(self, loss: Loss) -> None:
