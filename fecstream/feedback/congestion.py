@@ -10,7 +10,7 @@ share was lost. A policer or a shallow queue drops packets instead. That loss is
 loss by comparing it with the baseline: the loss of the steps that were well under the capacity.
 
 Flows converge on equal shares because raising the rate gains a small flow more than a large one,
-while a lasting queue costs each the same share.
+and that gain tells a flow its share: the larger it is, the more the flow yields to a queue.
 """
 
 import enum
@@ -26,8 +26,9 @@ INITIAL_RATE, LEAST_RATE = 3e6, 32e3
 _GENTLE_GAIN, _RAISE_GAIN, _FAST_GAIN, _STARTUP_GAIN = 1.1, 1.25, 1.5, 2.5
 _LOWER_GAIN, _AFTER_LOSS_GAIN, _DEEPEST_GAIN = 0.8, 0.7, 0.5
 _CRUISE_GAIN, _SHALLOW_CRUISE_GAIN = 0.98, 0.95
-_YIELD = 0.95  # of the capacity, at each step of a lasting queue or of loss
-_CRUISE_STEPS = 3, 6
+_MOST_YIELD = 0.1  # of the capacity, at each step of a standing queue
+_NEARLY = 0.95
+_CRUISE_STEPS = 5  # more for a flow that has the link to itself than for a small one
 _TCP_RECOVERY = 22  # steps, after a raise has made the queue overflow
 _LONGEST_PAUSE = 20.0  # seconds between raises
 _OWN_LOSS = 0.015  # that a raise may cost, over the cycle
@@ -60,7 +61,7 @@ class CongestionController:
         self._first: Sample | None = None  # of this step
         self._end_of_raise: Sample | None = None
         self._steps_left = self._clear_raises = 0
-        self._is_shallow = False
+        self._is_shallow, self._share = False, 0.5  # of the bottleneck, as far as it can tell
         self._cruise_loss = Loss()
         self._stretch = 1.0  # passed rate over sent rate, in the last step with a queue
         self._cuts: deque[tuple[float, Loss]] = deque(maxlen=3)  # the capacity, and what cut it
@@ -103,10 +104,10 @@ class CongestionController:
 
     def _is_conclusive(self, step: Step) -> bool:
         """The more random loss there is, the more packets it takes to see a policer."""
-        is_draining = self.rate < _YIELD * self._gain * self.capacity and self.has_found_limit
+        is_draining = self.rate < _NEARLY * self._gain * self.capacity and self.has_found_limit
         if is_draining or self._has_queue or self._baseline.is_exceeded_by(step.loss):
             return True
-        is_queue_starting = step.passed_rate < _YIELD * step.sent_rate
+        is_queue_starting = step.passed_rate < _NEARLY * step.sent_rate
         if is_queue_starting and step.seconds < 2 * self._shortest_step:
             return False
         excess = 1 - 1 / max(self._gain, _RAISE_GAIN)
@@ -138,6 +139,7 @@ class CongestionController:
         found = min(self._baseline.carried_at_most(step), step.sent_rate, self.rate)
         if self._baseline.loss.packets and not is_lossy:
             found = min(step.passed_rate, step.sent_rate)
+        self._measure_share(step, found)
         if not self.has_found_limit:
             self.capacity = max(found, self.capacity / 4)
         elif is_lossy:  # a policer lets a burst through, so some of the gain is not real
@@ -149,13 +151,19 @@ class CongestionController:
             self.capacity = max(self.capacity, (self.capacity + found) / 2)
         self.has_found_limit, self._clear_raises = True, 0
         self._phase, self._gain = _Phase.LOWER, _AFTER_LOSS_GAIN if is_lossy else _LOWER_GAIN
-        self._steps_left = self._chance.randint(*_CRUISE_STEPS)
+        self._steps_left = self._chance.randint(1, 3) + round(_CRUISE_STEPS * self._share)
+
+    def _measure_share(self, step: Step, found: float) -> None:
+        """A flow that has all of a link gains nothing by a raise. A tiny one gains all of it."""
+        if self.has_found_limit:
+            share = (step.sent_rate / max(found, LEAST_RATE) - 1) / (self._gain - 1)
+            self._share += (min(max(share, 0), 1) - self._share) / 3
 
     def _keep_raising(self, step: Step) -> None:
         """Only what was carried counts, so a sender with little to send proves nothing."""
         if not self.has_found_limit:
             self._baseline.learn(step.loss)
-        elif step.sent_rate > _YIELD * self.rate:
+        elif step.sent_rate > _NEARLY * self.rate:
             self._clear_raises += 1
             if self._clear_raises > 2:
                 self._gain = _FAST_GAIN if self._clear_raises > 4 else _RAISE_GAIN
@@ -166,7 +174,9 @@ class CongestionController:
         """Look back on all of a raise, with the round trip that went by before it was stopped."""
         self._end_of_raise = None
         has_overflowed = self._baseline.is_exceeded_by(raised.loss)
-        is_deep = self._queue.longest > max(self._round_trip / 2, _DEEP_QUEUE, _DEEP_BITS / self.capacity)
+        is_deep = self._queue.longest > max(
+            self._round_trip / 2, _DEEP_QUEUE, _DEEP_BITS / self.capacity
+        )
         self._is_shallow = has_overflowed and not is_deep
         if has_overflowed:
             overload = 1 / max(self._baseline.share_carried(raised.loss), 0.5) - 1
@@ -179,7 +189,7 @@ class CongestionController:
         if self._baseline.is_exceeded_by(step.loss):
             self._cut(step)
             return
-        if not self._has_queue or step.passed_rate * _YIELD > step.sent_rate:
+        if not self._has_queue or step.passed_rate * _NEARLY > step.sent_rate:
             self._baseline.learn(step.loss)
         self._stretch = 1.0
         self._follow_queue(step)
@@ -198,7 +208,7 @@ class CongestionController:
             self._baseline.learn(step.loss)
         self._follow_queue(step)
         if self._is_shallow and self._has_queue:  # another flow is growing
-            self.capacity *= _CRUISE_GAIN
+            self.capacity *= 1 - _MOST_YIELD * self._share / 2
             self._next_raise += self._round_trip + step.seconds
         self._steps_left -= 1
         if self._steps_left <= 0 and self._began >= self._next_raise and not self._has_queue:
@@ -217,7 +227,7 @@ class CongestionController:
             self._baseline.loss, self.capacity = self._cuts[1][1].merged(step.loss), capacity
             self._cuts.clear()
         else:
-            carried = _YIELD * self._baseline.carried_at_most(step)
+            carried = _NEARLY * self._baseline.carried_at_most(step)
             self.capacity = min(max(carried, self.capacity / 4), self.capacity)
 
     def _follow_queue(self, step: Step) -> None:
@@ -227,7 +237,7 @@ class CongestionController:
             self.capacity, stretch = max(step.passed_rate, self.capacity / 4), 1.0
         else:
             lasting = max(stretch, self._stretch)
-            self.capacity *= min(lasting, _YIELD) if self._queue.is_standing else lasting
+            self.capacity *= min(lasting, 1 - _MOST_YIELD * self._share * self._queue.is_standing)
         self._stretch = stretch
 
     def _draining_gain(self, step: Step) -> float:
