@@ -115,7 +115,7 @@ class CongestionController:
 
     def _finish(self, step: Step) -> None:
         self.is_underused = step.sent_rate < _LOWER_GAIN * self.rate
-        self._queue.end_step(self._least_queue, may_be_tcp=step.loss.share < _CLEAN)
+        self._queue.end_step(self._least_queue, self._share, may_be_tcp=step.loss.share < _CLEAN)
         if step.has_paused:  # to find out by slowing down would cost a live stream too much
             self._baseline.take_as_random(step.loss)
         match self._phase:
@@ -157,7 +157,8 @@ class CongestionController:
         """A flow that has all of a link gains nothing by a raise. A tiny one gains all of it."""
         if self.has_found_limit:
             share = (step.sent_rate / max(found, LEAST_RATE) - 1) / (self._gain - 1)
-            self._share += (min(max(share, 0), 1) - self._share) / 3
+            if share < 1.3:  # or else another flow raised its rate at the same time
+                self._share += (min(max(share, 0), 1) - self._share) / 3
 
     def _keep_raising(self, step: Step) -> None:
         """Only what was carried counts, so a sender with little to send proves nothing."""

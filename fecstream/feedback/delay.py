@@ -59,7 +59,8 @@ class QueueWatch:
     def exceeds(self, least: float) -> bool:
         return self.meter.queue > least + self._jitter
 
-    def end_step(self, least: float, may_be_tcp: bool) -> None:
+    def end_step(self, least: float, share: float, may_be_tcp: bool) -> None:
+        """The larger its `share` of the link, the less of the jitter a flow can blame on others."""
         queue, has_queue = self.meter.queue, self.exceeds(least)
         self._steps += 1
         if self._steps % _STEPS_PER_PERIOD == 0:
@@ -73,7 +74,8 @@ class QueueWatch:
         self._episode.append(queue)
         is_unmoved = len(self._episode) == _STEPS_OF_JITTER and self.is_standing
         if may_be_tcp and is_unmoved:
-            self._jitter = max(self._jitter, max(self._episode) - min(self._episode))
+            swing = max(self._episode) - min(self._episode)
+            self._jitter = max(self._jitter, swing * (1 - share))
         if may_be_tcp and (is_unmoved or self.lasting_steps > _STEPS_OF_YIELDING):
             self.meter.forget_queue()
             self._episode.clear()

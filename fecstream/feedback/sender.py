@@ -48,8 +48,9 @@ class Feedback:
     """Weaves probes among a session's packets, takes the reports, and sets the rate.
 
     While reports have stopped it lets only probes out. A stream that `is_live` goes on at
-    `max_rate` instead, and is not slowed by loss while it has time to spare. `expected` is a guess at the size of a group, which spreads
-    out its first reports. Rates are in bits per second, as sent.
+    `max_rate` instead, and is not slowed by loss while it has time to spare. For multicast,
+    `expected` must guess at the size of the group, which spreads out its first reports. Rates are
+    in bits per second, as sent.
     """
 
     def __init__(
