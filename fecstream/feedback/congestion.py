@@ -31,7 +31,7 @@ _NEARLY = 0.95
 _CRUISE_STEPS = 5  # more for a flow that has the link to itself than for a small one
 _TCP_RECOVERY = 22  # steps, after a raise has made the queue overflow
 _LONGEST_PAUSE = 20.0  # seconds between raises
-_OWN_LOSS = 0.015  # that a raise may cost, over the cycle
+_OWN_LOSS = 0.01  # that a raise may cost, over the cycle
 
 _SHORTEST_STEP, _FEWEST_PACKETS = 0.025, 12
 _LEAST_QUEUE, _HALF_PACKET_BITS = 0.004, 6000
@@ -226,6 +226,7 @@ class CongestionController:
         is_lower = step.sent_rate < _LOWER_GAIN * capacity and not self._has_queue
         if len(self._cuts) == 3 and is_lower and step.loss.share > 0.6 * loss.share:
             self._baseline.loss, self.capacity = self._cuts[1][1].merged(step.loss), capacity
+            self._next_raise, self._is_shallow = 0.0, False
             self._cuts.clear()
         else:
             carried = _NEARLY * self._baseline.carried_at_most(step)

@@ -8,7 +8,7 @@ from collections import OrderedDict
 from dataclasses import dataclass
 from operator import attrgetter
 
-from fecstream.feedback.format import Call, Report, Request
+from fecstream.feedback.format import MAX_CALLS, Call, Report, Request
 from fecstream.feedback.loss import Loss
 from fecstream.values import Address
 
@@ -84,7 +84,8 @@ class Group:
         receiver.newest_report, receiver.heard_at, receiver.unanswered_calls = report.number, now, 0
         receiver.loss, receiver.queue = report.loss, report.queue
         if report.has_news or receiver.state is State.TOO_SLOW:
-            self._to_acknowledge[receiver.id] = _ACKNOWLEDGEMENTS
+            has_room = len(self._to_acknowledge) < MAX_CALLS
+            self._to_acknowledge[receiver.id] = _ACKNOWLEDGEMENTS if has_room else 1
         if report.is_final:
             self.retire(receiver, State.FINISHED)
         elif receiver.state not in (State.FINISHED, State.TOO_SLOW):

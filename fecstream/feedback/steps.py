@@ -55,8 +55,9 @@ class Baseline:
         return self.loss.share if self.loss.packets else 0.0
 
     def is_exceeded_by(self, loss: Loss) -> bool:
-        usual = Loss(self.loss.share, self.loss.packets or loss.packets, loss.burstiness)
-        return loss.share > usual.share + _LEAST_EXCESS and loss.differs_from(usual)
+        if self.loss.share <= MOST_ASSUMED_LOSS < loss.share - 3 * loss.error:
+            return True
+        return loss.share > self.loss.share + _LEAST_EXCESS and loss.differs_from(self.loss)
 
     def carried(self, step: Step) -> float:
         """The rate at which only the baseline would have been lost."""

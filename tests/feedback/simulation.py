@@ -108,7 +108,7 @@ class Station:
         self.is_up, self.received, self.finished_at, self.reports = True, 0, None, 0
         self.address = Address(f"receiver-{len(flow.stations)}", 9000)
         self._stalls, self._unseen = Stalls(flow.world.chance, flow.noise), 0
-        self._timer = math.inf
+        self._timer, self.carried = math.inf, 0
         self.restart()
         flow.stations.append(self)
 
@@ -173,7 +173,8 @@ class Flow:
         self.feedback = Feedback(
             Packer(session=SESSION), PacketStats(), start, chance=world.chance, **options
         )
-        self.bytes_sent = self.passed = self._unseen = 0
+        self.bytes_sent = self.passed = self._carried = 0
+        self._by_id = {}
         self._pacer, self._stalls = Pacer(), Stalls(world.chance, noise)
         self._timer, self._step = start, min(max(round_trip / 50, 0.001), 0.004)
         world.at(start, self._turn, start)
@@ -221,15 +222,24 @@ class Flow:
     def _send(self, transmit, size, now):
         if isinstance(transmit.packets, Batch):
             taken, at = self.link.offer(len(transmit.packets), now)
-            self.passed, self._unseen = self.passed + taken, self._unseen + taken
+            self.passed, self._carried = self.passed + taken, self._carried + taken
             for station in self.stations[:4]:  # only the first few can have links of their own
                 station.carry(taken, at)
             return
         taken, at = self.link.offer(1, now, 8 * (size + IP_HEADERS))
         probe = Probe.decode(body_of(transmit)) if taken else None
-        for station in self.stations:
-            station.carry_probe(probe, size, self._unseen, at)
-        self._unseen = 0
+        for station in self._audience(probe):
+            station.carry_probe(probe, size, self._carried - station.carried, at)
+            station.carried = self._carried
+
+    def _audience(self, probe):
+        """To save time, a huge group's receivers miss most probes that do not name them."""
+        stride = len(self.stations) // 1000
+        if stride < 2 or probe is None:
+            return self.stations
+        self._by_id = self._by_id or {each.reporter.id: each for each in self.stations}
+        named = map(self._by_id.get, probe.calls)
+        return dict.fromkeys([*named, *self.stations[probe.number % stride :: stride]])
 
 
 class _Bodies(list):
