@@ -113,19 +113,27 @@ def test_the_spool_has_a_limit(tmp_path, monkeypatch):
         assert 0 < sum(path.stat().st_size for path in tmp_path.rglob("*.block")) <= 500_000
 
 
-def test_ten_thousand_passes_leave_memory_level_and_the_last_one_suffices(tmp_path):
-    path = write(tmp_path / "file", 10)
+def test_a_long_carousel_leaves_memory_level_and_its_last_pass_suffices(tmp_path):
+    """The receiver is kept at work: it hears every pass, but too few symbols to finish."""
+
+    def is_heard(packet):
+        kind, _, symbol_id, k = fields(packet)
+        return kind == Kind.MANIFEST or symbol_id < k - 1
+
+    path = write(tmp_path / "file", 3000)
     carousel, sizes = broadcast(path, loop=True, repair=0), []
+    first_symbol = next(data_only(carousel))
     with Station(tmp_path / "out") as station:
-        for traced_passes in 500, 500:
-            for _ in itertools.islice(data_only(carousel), 4500):
-                pass
+        for _ in range(2):
+            list(itertools.islice(data_only(carousel), 3 * 1000))
             tracemalloc.start()
-            for _ in range(traced_passes):
-                station.reports.clear()
-                station.hear(itertools.islice(carousel, 35))
+            for _ in range(300):
+                station.hear([first_symbol, *filter(is_heard, itertools.islice(carousel, 40))])
+                station.wait(0.02)
             sizes.append(tracemalloc.get_traced_memory()[0])
             tracemalloc.stop()
-        assert station.core.is_idle
+            assert (len(station.core.broadcasts), len(station.reports)) == (1, 0)
+        station.hear(itertools.islice(carousel, 200))
+        assert station.reports[0].files[0].path.read_bytes() == path.read_bytes()
     assert sizes[1] < 100_000
-    assert receive(itertools.islice(carousel, 70), tmp_path / "late").complete
+    assert receive(itertools.islice(carousel, 200), tmp_path / "late").complete

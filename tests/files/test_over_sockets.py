@@ -58,7 +58,9 @@ async def test_a_small_socket_buffer_and_a_stalled_disk_lose_nothing_at_the_defa
     )
     path = write(tmp_path / "file", 45_000_000)
     async with open_file_receiver(HERE, tmp_path / "out") as receiver:
-        _, report = await asyncio.gather(send_files(path, receiver.address), receiver.receive())
+        sending = send_files(path, receiver.address, repair=0)  # so that nothing hides a drop
+        _, report = await asyncio.gather(sending, receiver.receive())
+    assert (report.link_loss, report.stats.symbols_recovered, stalls) == (0, 0, [])
     assert report.files[0].path.read_bytes() == path.read_bytes()
 
 

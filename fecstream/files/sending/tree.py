@@ -1,5 +1,6 @@
 """Files and folders to send: listed and hashed first, then read as one run of bytes."""
 
+import contextlib
 import dataclasses
 import logging
 import os
@@ -18,6 +19,7 @@ from fecstream.files.hashing import hash_start
 from fecstream.files.layout import Layout
 from fecstream.files.manifest import Entry, Manifest, raw_name_of
 from fecstream.files.names import MAX_NAME, as_unicode, check_name
+from fecstream.files.reports import TransferError
 from fecstream.files.sending.sources import Sources, open_file, stamp_of
 from fecstream.packets import Bytes
 
@@ -49,10 +51,14 @@ class Tree:
             raise ArgumentError("nothing to send: only files and folders can be sent")
         self.layout = Layout.of(sum(entry.size for entry in self._entries), config)
         self.manifest = Manifest(self._entries, self.layout.symbol_size, config.outage)
+        self._file_count = sum(entry.kind == "file" for entry in self._entries)
         self._sources = Sources(self.manifest, self._paths, self._stamps, self.missing, stop)
 
     def read(self, offset: int, into: Bytes) -> None:
-        """Fill `into` from `offset` on, with zeros for lost files and after the last one."""
+        """Fill `into` from `offset` on, with zeros for lost files and after the last one.
+
+        Once every file is lost it raises `TransferError`, unless a loop can wait for their return.
+        """
         offsets, end = self.manifest.offsets, min(offset + len(into), self.manifest.size)
         into[max(0, end - offset) :] = 0
         for index in self.manifest.entries_within(offset, end):
@@ -60,6 +66,8 @@ class Tree:
             if first < last:
                 piece = into[first - offset : last - offset]
                 self._sources.read(index, first - offsets[index], piece)
+        if len(self.missing) == self._file_count and not self.layout.config.loop:
+            raise TransferError("cannot send {}: {}".format(*next(iter(self.missing.items()))))
 
     def release(self, end: int) -> None:
         """The bytes before `end` have been read for now: bring `missing` up to date on them."""
@@ -73,8 +81,9 @@ class Tree:
         named = [_Found(names[name], name, str(path)) for name, path in roots]
         for root in named:
             try:
-                os.stat(root.path)
-            except (FileNotFoundError, NotADirectoryError) as error:
+                with contextlib.suppress(PermissionError):
+                    os.lstat(root.path)
+            except OSError as error:  # a slip of the user's, so nothing is sent
                 raise ArgumentError(f"cannot read {root.path}: {error.strerror}") from None
         pending = named[::-1]
         while pending:
