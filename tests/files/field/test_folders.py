@@ -5,10 +5,15 @@ import errno
 import itertools
 import os
 import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
-from fecstream import ArgumentError, TransferError
+from fecstream import ArgumentError, SendFilesConfig, TransferError
+from fecstream.files.sending import sources
+from fecstream.files.sending.tree import Tree
 from tests.files.simulation import Station, broadcast, entry_for, forged_broadcast, lossy, receive
 from tests.trees import contents, write
 
@@ -143,6 +148,22 @@ def test_what_cannot_be_read_is_announced_as_missing(tmp_path, monkeypatch, call
     assert report.missing[0].reason == "at the sender: Permission denied"
     assert delivered(report) == {each: files[each] for each in files if each != f"in/{name}"}
     assert os.listdir(tmp_path / "out") == ["in"]
+
+
+def test_two_threads_read_a_file_through_one_opening(tmp_path, monkeypatch):
+    def read(offset):
+        tree.read(offset, into := np.empty(1000, np.uint8))
+        return into.tobytes()
+
+    path = write(tmp_path / "file", 2_000_000)
+    tree = Tree([("file", path)], SendFilesConfig(), threading.Event())
+    opened, open_file = [], sources.open_file
+    monkeypatch.setattr(sources, "open_file", lambda name: opened.append(name) or open_file(name))
+    with ThreadPoolExecutor(2) as threads:
+        data = b"".join(threads.map(read, range(0, 2_000_000, 1000)))
+    tree.close()
+    assert data == path.read_bytes()
+    assert opened == [str(path)]
 
 
 def test_names_that_are_not_utf8_keep_their_bytes(tmp_path):
