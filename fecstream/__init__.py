@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         Progress,
         ReceivedFile,
         ReceiveReport,
+        ReceiverReport,
         SendReport,
         TransferError,
     )
@@ -79,6 +80,7 @@ __all__ = [
     "ReceivedFile",
     "Receiver",
     "ReceiverConfig",
+    "ReceiverReport",
     "ReceiverStats",
     "SendFilesConfig",
     "SendReport",

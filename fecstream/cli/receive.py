@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 @option("--overwrite", is_flag=True, help="Replace files that exist and differ.")
 @option("--source", metavar="HOST", help="Join the group for this sender alone.")
 @option("--spool-limit", type=SIZE, help="Disk for unfinished blocks.  [default: 1TiB]")
+@option("--no-feedback", is_flag=True, help="Never send a packet, even if the sender asks.")
 @options.interface_option
 @options.key_file_option
 @options.json_option
@@ -43,6 +44,7 @@ def receive(listen: Address, out: str, forever: bool, as_json: bool, **settings:
     from fecstream.cli.runtime import run
     from fecstream.files.config import ReceiveFilesConfig
 
+    settings["feedback"] = not settings.pop("no_feedback")
     config = ReceiveFilesConfig(**options.given(settings))
     if out != "-":
         run(_receive(listen, out, config, forever, as_json, to_stdout=False))

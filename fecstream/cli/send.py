@@ -1,14 +1,17 @@
 """`fecstream send`."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from fecstream.cli import options
-from fecstream.cli.options import ADDRESS, RATE, option
+from fecstream.cli.options import ADDRESS, DURATION, RATE, option
 from fecstream.cli.output import counted, emit, format_bytes, format_seconds, say
 from fecstream.values import Address
+
+if TYPE_CHECKING:
+    from fecstream.files.reports import SendReport
 
 
 @click.command()
@@ -21,6 +24,12 @@ from fecstream.values import Address
 @option("--passes", type=int, help="Go round this often, with fresh repair each time.")
 @option("--loop", is_flag=True, default=None, help="Go round until interrupted.")
 @option("--name", help="What a pipe is called at the receiver.  [default: its name, or stdin]")
+@option(
+    "--feedback", is_flag=True, default=None, help="Let receivers report, and confirm delivery."
+)
+@option("--receivers", type=int, help="Succeed only when this many have confirmed everything.")
+@option("--timeout", type=DURATION, help="The longest wait for a receiver.  [default: 30s]")
+@option("--min-rate", type=RATE, help="Leave behind a receiver that cannot take this much.")
 @options.packet_size_option
 @options.interface_option
 @options.ttl_option
@@ -29,16 +38,23 @@ from fecstream.values import Address
 def send(paths: tuple[str, ...], to: Address, as_json: bool, **settings: Any) -> None:
     """Send files and folders, or one pipe, device or standard input (-), to any receivers.
 
-    Nothing travels back, so start the receivers first, or use --passes or --loop.
+    With --feedback, it finds the rate and the loss itself, and exits 0 only when the receivers have
+    verified every file. Without, nothing travels back: start the receivers first, or use --loop.
     """
     from fecstream.cli.progress import Display
     from fecstream.cli.runtime import run
     from fecstream.files.config import SendFilesConfig
+    from fecstream.files.reports import TransferError
     from fecstream.files.sending.api import send_files
 
     config = SendFilesConfig(**options.given(settings))
-    with Display("sending", as_json) as display:
-        report = run(send_files(paths, to, progress=display, config=config))
+    try:
+        with Display("sending", as_json) as display:
+            report = run(send_files(paths, to, progress=display, config=config))
+    except TransferError as error:
+        if error.report:
+            _show_receivers(error.report, as_json)
+        raise
     cost = ""
     if report.bytes >= 10**5:
         cost = f", {report.wire_bytes / report.bytes:.2f} times the size"
@@ -47,5 +63,12 @@ def send(paths: tuple[str, ...], to: Address, as_json: bool, **settings: Any) ->
         f"in {format_seconds(report.seconds)}: {counted(report.packets, 'packet')}, "
         f"{format_bytes(report.wire_bytes)}{cost}"
     )
+    _show_receivers(report, as_json)
+
+
+def _show_receivers(report: "SendReport", as_json: bool) -> None:
+    for each in report.receivers:
+        say(f"receiver {each.address}: {each.problem or 'verified'}, link loss {each.loss:.1%}")
     if as_json:
-        emit("sent", **dataclasses.asdict(report))
+        receivers = [dataclasses.asdict(r) | {"address": str(r.address)} for r in report.receivers]
+        emit("sent", **dataclasses.asdict(report) | {"receivers": receivers})

@@ -6,6 +6,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from fecstream.config import Listening, Sending
+from fecstream.feedback.group import MAX_RECEIVERS
 from fecstream.settings import Duration, Rate, Size
 
 DEFAULT_SILENCE = 30.0
@@ -22,13 +23,41 @@ class SendFilesConfig(Sending):
     """What a pipe's data is called at the receiver."""
     outage: Annotated[Duration, Field(le=MAX_OUTAGE)] = 0.0
     """A blackout to survive, on top of `loss`."""
+    feedback: bool = False
+    """Ask receivers to report. `rate` is then a ceiling, and there is none unless it is given."""
+    receivers: Annotated[int, Field(ge=1, le=MAX_RECEIVERS)] | None = None
+    """Succeed only when this many have verified everything. It implies `feedback`."""
+    timeout: Annotated[Duration, Field(gt=0)] = DEFAULT_SILENCE
+    """With feedback, the longest wait for a silent or absent receiver."""
+    min_rate: Rate | None = None
+    """With feedback, leave behind a receiver that cannot take this much."""
+
+    @property
+    def has_feedback(self) -> bool:
+        return self.feedback or self.receivers is not None
+
+    @property
+    def max_rate(self) -> float:
+        return math.inf if self.has_feedback and "rate" not in self.model_fields_set else self.rate
 
     @model_validator(mode="after")
-    def _one_count(self) -> Self:
+    def _check_together(self) -> Self:
         if self.loop and self.passes > 1:
             raise ValueError("give passes or loop, not both")
-        if self.outage and self.rate == math.inf:
-            raise ValueError("what an outage takes depends on the rate: give one other than max")
+        given = self.model_fields_set
+        if not self.has_feedback:
+            if self.outage and self.rate == math.inf:
+                raise ValueError(
+                    "what an outage takes depends on the rate: give one other than max"
+                )
+            if self.min_rate:
+                raise ValueError("min_rate is about receivers that report: add feedback")
+        elif "feedback" in given and not self.feedback:
+            raise ValueError("receivers can be counted only with feedback")
+        elif self.passes > 1:
+            raise ValueError("with feedback, what is missing is sent again by itself: drop passes")
+        elif (self.min_rate or 0) > self.max_rate or self.min_rate == math.inf:
+            raise ValueError("min_rate must be below rate")
         return self
 
 
@@ -40,3 +69,5 @@ class ReceiveFilesConfig(Listening):
     plus the outage that its sender has planned for."""
     overwrite: bool = False
     spool_limit: Size = 2**40
+    feedback: bool = True
+    """Report to a sender that asks. False never sends a packet."""

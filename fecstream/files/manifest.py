@@ -73,6 +73,7 @@ class _Heading:
     version: Literal[1]
     symbol_size: Annotated[int, Field(ge=1, le=MAX_PACKET_SIZE)]
     outage: Annotated[float, Field(ge=0, le=MAX_OUTAGE)] = 0.0
+    feedback: bool = False
 
 
 _ENTRY, _HEADING = TypeAdapter(Entry), TypeAdapter(_Heading)
@@ -83,6 +84,7 @@ class Manifest:
         self.entries, self.symbol_size = entries, symbol_size
         self.outage = outage
         """The blackout that the sender has planned for, and that a receiver should sit out."""
+        self.asks_for_feedback = False
         self.is_open = any(entry.kind == "pipe" for entry in entries)
         """Is this a pipe that has not ended?"""
         sizes = [MAX_TOTAL_SIZE] if self.is_open else [entry.size for entry in entries]
@@ -101,6 +103,10 @@ class Manifest:
             groups.setdefault(folded(entry.local_name), []).append(entry)
         return groups
 
+    @functools.cached_property
+    def hashes(self) -> frozenset[str]:
+        return frozenset(entry.blake3 for entry in self.entries if entry.blake3 and entry.size)
+
     def entries_within(self, start: int, end: int) -> range:
         """The indexes of the entries that the bytes `start:end` fall in."""
         first = bisect.bisect_right(self.offsets, start) - 1
@@ -114,7 +120,10 @@ class Manifest:
 
     def encode(self) -> bytes:
         lines = [
-            _HEADING.dump_json(_Heading(1, self.symbol_size, self.outage), exclude_defaults=True)
+            _HEADING.dump_json(
+                _Heading(1, self.symbol_size, self.outage, self.asks_for_feedback),
+                exclude_defaults=True,
+            )
         ]
         lines += [_ENTRY.dump_json(entry, exclude_defaults=True) for entry in self.entries]
         text = b"\n".join(lines)
@@ -137,7 +146,9 @@ class Manifest:
         except ValidationError as error:
             raise ArgumentError(first_problem(error)) from None
         _check_together(entries)
-        return cls(entries, heading.symbol_size, heading.outage)
+        manifest = cls(entries, heading.symbol_size, heading.outage)
+        manifest.asks_for_feedback = heading.feedback
+        return manifest
 
 
 def weigh(data: bytes) -> int:

@@ -26,6 +26,19 @@ class Ranges:
         place = bisect_right(self._edges, start)
         return start >= end or (place % 2 == 1 and end <= self._edges[place])
 
+    def within(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        """The parts of the ranges that lie between `start` and `end`."""
+        first = bisect_right(self._edges, start) // 2 * 2
+        for place in range(first, bisect_left(self._edges, end), 2):
+            yield max(start, self._edges[place]), min(end, self._edges[place + 1])
+
+    def first_gap(self, start: int, end: int) -> tuple[int, int]:
+        """The first stretch between `start` and `end` that is not covered. It may be empty."""
+        place = bisect_right(self._edges, start)
+        if place % 2:
+            start, place = self._edges[place], place + 1
+        return start, min([end, *self._edges[place : place + 1]])
+
     @property
     def size(self) -> int:
         return sum(self._edges[1::2]) - sum(self._edges[::2])

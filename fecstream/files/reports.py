@@ -1,11 +1,12 @@
 """What a transfer tells its caller."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from fecstream.errors import FecError
+from fecstream.values import Address
 from fecstream.wire.counters import PacketStats
 
 
@@ -18,7 +19,7 @@ class Progress:
     """None for a pipe, for an endless carousel, and until the manifest has arrived."""
     seconds: float
     link_loss: float | None = None
-    """Known at a receiver only."""
+    """Known at a receiver, and at a sender with feedback."""
 
 
 OnProgress = Callable[[Progress], object]
@@ -26,8 +27,19 @@ PROGRESS_INTERVAL = 0.1
 
 
 @dataclass(frozen=True, slots=True)
+class ReceiverReport:
+    """What a sender with feedback knows of one receiver."""
+
+    address: Address
+    complete: bool
+    """Has it verified every file, and made it durable?"""
+    loss: float
+    problem: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class SendReport:
-    """What was sent. Whether it arrived, a sender cannot know."""
+    """What was sent. Whether it arrived, a sender knows only with feedback."""
 
     files: int
     bytes: int
@@ -38,6 +50,8 @@ class SendReport:
     wire_bytes: int
     """UDP payload, in all."""
     seconds: float
+    receivers: list[ReceiverReport] = field(default_factory=list)
+    """Each that reported."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,8 +95,8 @@ class ReceiveReport:
 
 
 class TransferError(FecError):
-    """A transfer is incomplete. At a receiver, `report` says what did arrive."""
+    """A transfer is incomplete. `report` says what did arrive, or at a sender, who has it."""
 
-    def __init__(self, message: str, report: ReceiveReport | None = None) -> None:
+    def __init__(self, message: str, report: ReceiveReport | SendReport | None = None) -> None:
         super().__init__(message)
-        self.report = report
+        self.report: Any = report

@@ -14,12 +14,12 @@ from fecstream import ReceiveFilesConfig, SendFilesConfig
 from fecstream.files.receiving.core import BroadcastReceiver
 from fecstream.files.receiving.storage.state import prepare
 from fecstream.files.receiving.storage.store import OutputFolder
-from fecstream.files.sending.api import open_broadcast
+from fecstream.files.sending.opening import make_core, open_broadcast
 from fecstream.files.sending.tree import name_roots
 from fecstream.wire.header import Kind
 from fecstream.wire.packer import Packer
 from tests.forging import forge
-from tests.simulation import VirtualDriver
+from tests.simulation import NOWHERE, VirtualDriver
 
 
 def timed(content, session=1, **options):
@@ -29,7 +29,9 @@ def timed(content, session=1, **options):
         content = name_roots(content if isinstance(content, list) else [content])
     packer = Packer(config.key, 1000, session)
     with contextlib.ExitStack() as scratch:
-        core, _ = open_broadcast(content, config, packer, threading.Event(), scratch)
+        stop = threading.Event()
+        broadcast = open_broadcast(content, config, packer, stop, scratch)
+        core = make_core(broadcast, NOWHERE, stop, scratch, 0.0)
         driver, now = VirtualDriver(core), 0.0
         while not core.is_done:
             for transmit in driver.advance(now):
@@ -65,12 +67,13 @@ def entry_for(name, data):
 class Station:
     """A receiver. Time passes only in `wait` and `hear_at`."""
 
-    def __init__(self, out, **options):
+    def __init__(self, out, seed=0, **options):
         prepare(out)
         config, self.now = ReceiveFilesConfig(**options), 0.0
         folder = OutputFolder(out, config.overwrite, threading.Event())
-        self.core = BroadcastReceiver(folder, config, self.now)
+        self.core = BroadcastReceiver(folder, config, self.now, chance=random.Random(seed))
         self.driver, self.stats, self.reports = VirtualDriver(self.core), self.core.stats, deque()
+        self.outgoing = []
 
     def __enter__(self):
         return self
@@ -94,7 +97,7 @@ class Station:
 
     def wait(self, seconds):
         self.now += seconds
-        assert not list(self.driver.advance(self.now))
+        self.outgoing += self.driver.advance(self.now)
         self.reports += [ended.report for ended in self.driver.events]
         self.driver.events.clear()
 

@@ -5,11 +5,14 @@ import contextlib
 import functools
 import logging
 import os
+import platform
 import threading
 from collections import deque
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import Any
+
+from blake3 import blake3
 
 from fecstream.core import Lane
 from fecstream.errors import ArgumentError, ClosedError
@@ -48,7 +51,7 @@ class FileReceiver:
         self.address = socket.address
         """As bound."""
         self._socket, self._out, self._timeout = socket, out, config.timeout
-        self._core = BroadcastReceiver(out, config, clock())
+        self._core = BroadcastReceiver(out, config, clock(), _station_of(out))
         self._ended: deque[Ended] = deque()
         self._progress: Progress | None = None
         self._stats = PacketStats()
@@ -136,7 +139,7 @@ class FileReceiver:
                     self._resume_naming = None
                     self._out.stop.set()
                     core.close()
-                    await driver.until(lambda: core.is_idle)
+                    await driver.until(lambda: core.has_closed(clock()))
 
     def _publish(self, events: list[Ended]) -> None:
         self._core.allow_naming(False)
@@ -147,6 +150,11 @@ class FileReceiver:
     async def _close(self) -> None:
         self._task.cancel()
         await asyncio.wait([self._task])
+
+
+def _station_of(out: OutputFolder) -> bytes:
+    """The same after a restart, and it gives neither name away."""
+    return blake3(os.fsencode(f"{platform.node()}:{os.path.abspath(out.path)}")).digest(8)
 
 
 @contextlib.asynccontextmanager

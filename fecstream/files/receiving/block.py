@@ -37,7 +37,6 @@ class PendingBlock:
         self.is_decoding = False
         self._stats = stats
         self._tried = self._chunks_tried = self._failures = 0
-        self._is_hopeless = False
         self._distinct, self._last_id = 0, -1  # counts only symbols that came in order
 
     @property
@@ -45,8 +44,15 @@ class PendingBlock:
         return min(self.count, self.shape.k) * self.shape.symbol_size
 
     @property
+    def symbols_needed(self) -> int:
+        """None while those it has may be enough."""
+        if self.is_decoding or self.has_untried_symbols:
+            return 0
+        return max(self.shape.k - self.count, min(1 << self._failures, self.shape.k) // 2, 1)
+
+    @property
     def has_untried_symbols(self) -> bool:
-        return self.count >= self.shape.k and self.count > self._tried and not self._is_hopeless
+        return self.count >= self.shape.k and self.count > self._tried
 
     @property
     def has_symbols_to_spare(self) -> bool:
@@ -71,7 +77,7 @@ class PendingBlock:
             drop(self._stats, Drop.MALFORMED, len(run.ids))
         elif self._is_sure_to_decode:
             self._stats.packets_unneeded += len(run.ids)
-        elif self._is_hopeless or self.count >= self.shape.symbol_limit:
+        elif self.count >= self.shape.symbol_limit:
             drop(self._stats, Drop.WORK_LIMIT, len(run.ids))
         else:
             self.last_heard = now
@@ -109,7 +115,7 @@ class PendingBlock:
         drop(self._stats, Drop.DUPLICATE, attempt.duplicates)
         if attempt.decoded.source is not None:
             return
-        self.is_decoding, self._is_hopeless = False, attempt.decoded.is_hopeless
+        self.is_decoding = False
         self._failures = min(self._failures + 1, 16)
         if (distinct := attempt.distinct) is not None:
             self.release_chunks(self._chunks_tried, were_spooled=True)

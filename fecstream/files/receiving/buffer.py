@@ -179,6 +179,8 @@ class BlockBuffer:
         self._update(position, block, lambda: block.finish_attempt(attempt))
         if attempt.decoded.source is not None:
             on_decoded(position, attempt.decoded.source)
+        elif attempt.decoded.is_hopeless:
+            self.discard(position)
         elif attempt.distinct is not None:
             self._unspooled.setdefault(position, block.last_heard)
             if position in self._disk_usage:

@@ -1,13 +1,15 @@
 """The core that receives broadcasts: packets and the time in, disk jobs and reports out."""
 
 import math
+import random
 from collections import OrderedDict
 from typing import NamedTuple
 
-from fecstream.core import Core, Lane
+from fecstream.core import Core, Lane, Transmit
 from fecstream.files.config import ReceiveFilesConfig
 from fecstream.files.manifest import MAX_WEIGHT
 from fecstream.files.ranges import Ranges
+from fecstream.files.receiving.feedback.reporters import Reporters
 from fecstream.files.receiving.incoming import IncomingBroadcast
 from fecstream.files.receiving.jobs import Shared
 from fecstream.files.receiving.storage.store import OutputFolder
@@ -52,13 +54,21 @@ class BroadcastReceiver(Core[Ended]):
     batch_packets = 4096
     batch_delay = 0.002  # larger batches cost less, and a file is in no hurry
 
-    def __init__(self, out: OutputFolder, config: ReceiveFilesConfig, now: float) -> None:
+    def __init__(
+        self,
+        out: OutputFolder,
+        config: ReceiveFilesConfig,
+        now: float,
+        station: bytes = bytes(8),
+        chance: random.Random | None = None,
+    ) -> None:
         super().__init__()
-        self._shared = Shared(self.jobs, config.spool_limit, now)
+        self._shared = Shared(self.jobs, config.spool_limit, config.feedback, now)
         self.stats = self._shared.stats
         self.last_heard = self._next_tick = self._newcomers_due = now
         self._out, self._timeout = out, config.timeout
-        self._parser = PacketParser(FILE_KINDS, config.key, self.stats)
+        self._parser = PacketParser(FILE_KINDS | {Kind.PROBE}, config.key, self.stats)
+        self._reporters = Reporters(config.key, station, self.stats, chance)
         self._sessions: SessionTable[IncomingBroadcast] = SessionTable(self.stats)
         self._watched: dict[int, IncomingBroadcast] = {}  # newcomers with work under way
         self._leaving: dict[IncomingBroadcast, bool] = {}  # and whether each is resumable
@@ -80,13 +90,18 @@ class BroadcastReceiver(Core[Ended]):
     def is_full(self) -> bool:
         running = self._shared.running
         will_free_some = running[Lane.SPOOLING] or running[Lane.CODING] or running[Lane.WRITING]
-        return self._is_closed or (self._shared.memory > MEMORY_LIMIT and bool(will_free_some))
+        return self._shared.memory > MEMORY_LIMIT and bool(will_free_some)
 
     @property
     def deadline(self) -> float:
         if self._shared.has_news:
             return -math.inf
-        return math.inf if self.is_idle else self._next_tick
+        is_asleep = self.is_idle and not self._reporters
+        return math.inf if is_asleep else min(self._next_tick, self._reporters.deadline)
+
+    def has_closed(self, now: float) -> bool:
+        """After `close`: is its disk work done, and has each verdict had its chance?"""
+        return self.is_idle and not self._reporters.is_lingering(now)
 
     def allow_naming(self, is_allowed: bool) -> None:
         """While it is not allowed, files are stored and decoded, but none appears."""
@@ -105,21 +120,24 @@ class BroadcastReceiver(Core[Ended]):
 
     def receive(self, packets: Packets, origin: Address, now: float) -> None:
         for run in self._parser.parse(packets):
-            session, block = run.header.session, run.header.block
-            broadcast = self._sessions.get(session)
-            if broadcast and broadcast.is_speculative(run):
-                if not self._sessions.allows_state_for(run, now, (session, block)):
-                    continue
-            elif not (broadcast := broadcast or self._open(run, now)):
+            is_probe = run.header.kind is Kind.PROBE
+            if is_probe and not (self._reporters.is_file_probe(run) and self._shared.may_report):
                 continue
-            self.last_heard = now
-            broadcast.add(run, now)
-            if run.header.kind is Kind.MANIFEST and not broadcast.weight:
-                self._watched[session] = broadcast
+            if broadcast := self._broadcast_for(run, now):
+                self.last_heard = now
+                broadcast.add(run, now)
+                if is_probe:
+                    self._reporters.follow(broadcast.session, broadcast)
+                if run.header.kind is not Kind.FILE_DATA and not broadcast.weight:
+                    self._watched[broadcast.session] = broadcast
+            self._reporters.receive(run, origin, now)
         intake = self.stats.bytes + 1024 * self.stats.packets  # no less than memory has grown
         if intake > self._next_check:
             self._next_check = intake + MEMORY_LIMIT // 12
             self._enforce_limits()
+
+    def poll_transmit(self, now: float, budget: int) -> Transmit | None:
+        return self._reporters.poll_transmit(now)
 
     def tick(self, now: float, is_drained: bool) -> None:
         self._shared.has_news, self._next_tick = False, now + _TICK
@@ -136,18 +154,32 @@ class BroadcastReceiver(Core[Ended]):
                 broadcast.take_manifest()
                 self._sessions.establish(broadcast.session)
                 self._watched.pop(broadcast.session, None)
+            if broadcast.must_take_stock and self._end_predecessors_of(broadcast, now):
+                broadcast.take_stock()
+            broadcast.is_left_behind |= self._reporters.is_left_behind(broadcast.session)
             broadcast.advance(now)
             if broadcast.is_over(now if is_drained else broadcast.last_heard, self._timeout):
                 self._finish(broadcast, now)
             elif broadcast.jobs.running and not broadcast.weight:
                 self._watched[broadcast.session] = broadcast
         self._see_off()
+        self._reporters.tick(now)
 
     def close(self) -> None:
-        """Leave on disk what a later receiver can resume from. It is done once it `is_idle`."""
+        """Leave on disk what a later receiver can resume from."""
         self._is_closed = True
         for broadcast in self._sessions.all():
             self._remove(broadcast, resumable=True)
+
+    def _broadcast_for(self, run: Run, now: float) -> IncomingBroadcast | None:
+        session, block = run.header.session, run.header.block
+        if (broadcast := self._sessions.get(session)) is None:
+            return None if self._is_closed else self._open(run, now)
+        if broadcast.is_speculative(run):
+            return (
+                broadcast if self._sessions.allows_state_for(run, now, (session, block)) else None
+            )
+        return broadcast
 
     def _open(self, run: Run, now: float) -> IncomingBroadcast | None:
         session = run.header.session
@@ -180,6 +212,14 @@ class BroadcastReceiver(Core[Ended]):
                 return False
             self._finish(stalest, now)
 
+    def _end_predecessors_of(self, broadcast: IncomingBroadcast, now: float) -> bool:
+        """A sender that was killed leaves a broadcast whose parts its successor can take over."""
+        predecessors = [each for each in self.broadcasts if each.may_be_resent_by(broadcast)]
+        for each in predecessors:
+            if now - each.last_heard >= _MAKES_WAY_AFTER and each.is_over(now, timeout=0):
+                self._finish(each, now)
+        return not predecessors and not any(each.delivery for each in self._leaving | self._closing)
+
     def _enforce_limits(self) -> None:
         """Newcomers give way before broadcasts under way do, and data before manifests."""
         newcomers = self._sessions.newcomers()
@@ -204,10 +244,15 @@ class BroadcastReceiver(Core[Ended]):
             drop(self.stats, Drop.SESSION_LIMIT, broadcast.packets)
         must_rest = bool(broadcast.jobs.error or (delivery and delivery.has_failures))
         has_all_there_is = bool(delivery and not delivery.is_owed_bytes and not must_rest)
-        is_final = has_all_there_is or broadcast.has_ended
+        is_final = has_all_there_is or broadcast.has_ended or broadcast.is_left_behind
         if is_final or broadcast.manifest.refusal:
             self._sessions.closed.record(broadcast.session, broadcast.started, Checkpoint(True))
-        self._remove(broadcast, resumable=not is_final or bool(delivery and delivery.unplaced))
+        may_be_resent = broadcast.has_feedback and not has_all_there_is
+        is_resumable = not is_final or may_be_resent or bool(delivery and delivery.unplaced)
+        has_verdict = is_final or must_rest or bool(broadcast.manifest.refusal)
+        if has_verdict and not broadcast.has_ended:
+            self._reporters.finish(broadcast.session, report.problem, now)
+        self._remove(broadcast, is_resumable)
         is_news = report.complete or self._note_failure(broadcast, report, must_rest, now)
         if is_news and broadcast.is_worth_reporting:
             has_rivals = self.broadcasts if delivery or must_rest else len(self._sessions)
@@ -230,6 +275,7 @@ class BroadcastReceiver(Core[Ended]):
     def _remove(self, broadcast: IncomingBroadcast, resumable: bool) -> None:
         self._sessions.remove(broadcast.session)
         self._watched.pop(broadcast.session, None)
+        self._reporters.drop_unfinished(broadcast.session)
         self._leaving[broadcast], self._shared.has_news = resumable, True
 
     def _see_off(self) -> None:

@@ -3,13 +3,14 @@
 import functools
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 from fecstream.core import Lane
 from fecstream.files.manifest import Manifest
 from fecstream.files.ranges import Ranges
 from fecstream.files.receiving.jobs import Jobs
 from fecstream.files.receiving.storage.parts import Slice
+from fecstream.files.receiving.storage.stock import Stock
 from fecstream.files.receiving.storage.store import BroadcastStore, Outcome
 from fecstream.files.reports import MissingFile, ReceivedFile
 from fecstream.packets import Bytes
@@ -69,6 +70,22 @@ class Delivery:
     def has(self, start: int, end: int) -> bool:
         return self.written.covers(start, min(end, self.manifest.size))
 
+    def take_stock(self, on_done: Callable[[], None]) -> None:
+        """Look for what is on disk already, so that the sender need not send it."""
+
+        def counted(stock: Stock) -> None:
+            for start, end in stock.adopted:
+                self.written.add(start, end)
+            for index in stock.present:
+                self.written.add(*self.manifest.offsets[index : index + 2])
+            self._owed.difference_update(stock.present)
+            self._note_outcomes(stock.present)
+            self._queue_those_whole(sorted(self._owed))
+            on_done()
+
+        arguments = self.manifest, sorted(self._owed), self.written.size
+        self._jobs.submit(Lane.SYNCING, lambda: self._store.take_stock(*arguments), counted)
+
     def write(self, start: int, source: Bytes, on_written: Callable[[], None]) -> None:
         """Take the decoded block that begins at byte `start`."""
         offsets, end = self.manifest.offsets, min(start + source.size, self.manifest.size)
@@ -121,6 +138,9 @@ class Delivery:
 
     def _record(self, outcomes: dict[int, Outcome]) -> None:
         self._is_finishing = False
+        self._note_outcomes(outcomes)
+
+    def _note_outcomes(self, outcomes: Mapping[int, Outcome]) -> None:
         for index, outcome in sorted(outcomes.items()):
             if isinstance(outcome, ReceivedFile):
                 self.received.append(outcome)

@@ -1,6 +1,7 @@
 """One broadcast at a receiver."""
 
 import functools
+import itertools
 
 from fecstream.core import Lane
 from fecstream.files.config import DEFAULT_SILENCE
@@ -9,11 +10,13 @@ from fecstream.files.ranges import Ranges
 from fecstream.files.receiving.buffer import MAX_BLOCKS, BlockBuffer
 from fecstream.files.receiving.delivery import Delivery
 from fecstream.files.receiving.diagnosis import Shortfall, advise
+from fecstream.files.receiving.feedback.needs import list_needs
 from fecstream.files.receiving.jobs import Jobs, Shared
 from fecstream.files.receiving.manifest import IncomingManifest
 from fecstream.files.receiving.meter import LossMeter
 from fecstream.files.receiving.storage.store import BroadcastStore, OutputFolder, Resumed
 from fecstream.files.reports import Progress, ReceiveReport
+from fecstream.files.status import MANIFEST_BLOCK, MAX_NEEDS, Need
 from fecstream.packets import Bytes
 from fecstream.wire.counters import Drop, drop, snapshot
 from fecstream.wire.decoding import BlockShape
@@ -41,6 +44,7 @@ class IncomingBroadcast:
             now - shared.opened > _SETTLED_AFTER and first.ids[0] < _EARLY_COPIES
         )
         """Not if all that came is an ending that began before the receiver did."""
+        self.has_feedback = self.is_probed = self.is_left_behind = False
         self.weight = 0
         """What its manifest takes of the room for manifests."""
         self.jobs = Jobs(shared)
@@ -52,8 +56,43 @@ class IncomingBroadcast:
         self._meter = LossMeter()
         self._was_cut_short = False
         self._earlier_overruns = self._overruns()
-        self._is_resuming = True
+        self._is_resuming, self._has_stock, self._is_taking_stock = True, False, False
         self.jobs.submit(Lane.SPOOLING, self._store.resume, self._resume)
+
+    @property
+    def held_bytes(self) -> int:
+        written = self.delivery.written.size if self.delivery else 0
+        return written + self.buffer.held_bytes
+
+    @property
+    def must_take_stock(self) -> bool:
+        is_begun = self._has_stock or self._is_taking_stock
+        return self.has_feedback and self.delivery is not None and not is_begun
+
+    def take_stock(self) -> None:
+        def done() -> None:
+            self._has_stock, self._is_taking_stock = True, False
+            self._discard_unwanted()
+
+        if self.delivery and not self.jobs.running:
+            self._is_taking_stock = True
+            self.delivery.take_stock(done)
+
+    def may_be_resent_by(self, other: "IncomingBroadcast") -> bool:
+        """Did this one fall silent before `other` began, with some of the same files?"""
+        if not (self.delivery and other.delivery and self.last_heard < other._first_heard):
+            return False
+        return not self.delivery.manifest.hashes.isdisjoint(other.delivery.manifest.hashes)
+
+    def needs(self, block_length: int) -> tuple[Need, ...]:
+        if self.delivery is None:
+            symbols = 0 if self._is_resuming else self.manifest.symbols_needed
+            return (Need(range(MANIFEST_BLOCK, MANIFEST_BLOCK + 1), symbols),) * bool(symbols)
+        if not (self._has_stock and self.delivery.is_owed_bytes):
+            return ()
+        manifest, written = self.delivery.manifest, self.delivery.written
+        needs = list_needs(manifest, written, self.buffer.blocks, block_length)
+        return tuple(itertools.islice(needs, MAX_NEEDS))
 
     def is_speculative(self, run: Run) -> bool:
         """Would `run` open a block that no manifest vouches for yet?"""
@@ -71,7 +110,9 @@ class IncomingBroadcast:
             self._was_cut_short = run.bodies[:1].to_list()[0].startswith(CUT_SHORT)
             return
         self.is_worth_reporting = True
-        if run.header.kind is Kind.MANIFEST:
+        if run.header.kind is Kind.PROBE:
+            self.has_feedback = self.is_probed = True
+        elif run.header.kind is Kind.MANIFEST:
             self._add_manifest(run, now)
         else:
             self._meter.add(run, now)
@@ -85,9 +126,9 @@ class IncomingBroadcast:
         if self.manifest.refusal:
             self.buffer.discard_all(Drop.BAD_MANIFEST)
         self.manifest.decode_next(now)
-        if self.delivery:
+        if self.delivery and (self._has_stock or not self.has_feedback):
             self.buffer.decode_next(now, self._write)
-            if self._shared.may_name_files:
+            if self._may_name_files:
                 self.delivery.name_files()
         self.buffer.spool_old(now)
 
@@ -103,27 +144,27 @@ class IncomingBroadcast:
     def is_over(self, now: float, timeout: float | None) -> bool:
         """Is there nothing more to wait for? Its folders are made on the way."""
         delivery, manifest = self.delivery, self.manifest
-        if self.jobs.error:
+        if self.jobs.error or self.is_left_behind or (self.has_feedback and manifest.refusal):
             return not self.jobs.running
         if timeout is None:
             timeout = DEFAULT_SILENCE + (delivery.manifest.outage if delivery else 0)
         is_brief = self.has_ended and not manifest.weight_wanted
         is_silent = now - self.last_heard >= (min(_GRACE, timeout) if is_brief else timeout)
         may_get_further = manifest.has_untried_symbols or (delivery and self.buffer.has_candidates)
-        is_whole = delivery and not delivery.is_owed_bytes
+        awaits_probe = self.has_feedback and not self.is_probed  # or the verdict would be lost
+        is_whole = delivery and not delivery.is_owed_bytes and not awaits_probe
         if self.jobs.running or not (is_whole or (is_silent and not may_get_further)):
             return False
-        if delivery and (delivery.has_files_to_name or not self._shared.may_name_files):
+        if delivery and (delivery.has_files_to_name or not self._may_name_files):
             return False
         if delivery:
             delivery.make_folders()
         return not self.jobs.running
 
     def progress(self, now: float) -> Progress:
-        done, total = self.buffer.held_bytes, None
-        if self.delivery:
-            done += self.delivery.written.size
-            total = None if self.delivery.manifest.is_open else self.delivery.manifest.size
+        done, total = self.held_bytes, None
+        if self.delivery and not self.delivery.manifest.is_open:
+            total = self.delivery.manifest.size
         done = done if total is None else min(done, total)
         return Progress(done, total, now - self._first_heard, self._meter.loss)
 
@@ -135,6 +176,8 @@ class IncomingBroadcast:
             problem = f"cannot write to {self._out}: {self.jobs.error.strerror}"
         elif self.manifest.refusal:
             problem = f"the list of files was refused: {self.manifest.refusal}"
+        elif self.is_left_behind and (missing or not self.delivery):
+            problem = "left behind by the sender, as too slow for its --min-rate"
         elif self.manifest.weight_wanted:
             problem = "other broadcasts left no room for its list of files"
         elif self.delivery is None:
@@ -153,6 +196,11 @@ class IncomingBroadcast:
             self.buffer.spool_all(may_drop=False)
         self.buffer.close()
         self.jobs.submit(Lane.SPOOLING, functools.partial(self._store.close, keep))
+
+    @property
+    def _may_name_files(self) -> bool:
+        """A sender with feedback waits for the files, perhaps in the very task that would ask."""
+        return self._shared.may_name_files or self.has_feedback
 
     def _resume(self, resumed: Resumed | None) -> None:
         self._is_resuming = False
@@ -180,7 +228,10 @@ class IncomingBroadcast:
         if self.delivery and not self.delivery.manifest.is_open:
             size, has_holes = self.delivery.manifest.size, size < self.delivery.manifest.size
         was_all_sent = self.has_ended and not self._was_cut_short
-        notes = [advise(self._meter, Shortfall(unfinished, size, has_holes, was_all_sent))]
+        lack = Shortfall(unfinished, size, has_holes, was_all_sent)
+        notes = ["sending again will bring only what is missing"]
+        if not self.has_feedback:
+            notes = [advise(self._meter, lack)]
         if not was_all_sent:
             notes.insert(0, f"the sender {'stopped early' if self.has_ended else 'fell silent'}")
         if overruns := self._overruns() - self._earlier_overruns:
@@ -222,12 +273,13 @@ class IncomingBroadcast:
 
     def _begin(self, manifest: Manifest, data: bytes) -> None:
         earlier = self.delivery.manifest if self.delivery else None
+        self.has_feedback |= manifest.asks_for_feedback and self._shared.may_report
         if earlier and earlier.entries == manifest.entries:  # it came beside its saved copy
             self.manifest.accept(is_final=not manifest.is_open)
         elif earlier and not manifest.closes(earlier):
             self.manifest.refuse("it contradicts the first")
         else:
-            begin = functools.partial(self._store.begin, manifest, data)
+            begin = functools.partial(self._store.begin, manifest, data, self.has_feedback)
             self.jobs.submit(Lane.SPOOLING, begin, functools.partial(self._follow, manifest))
 
     def _follow(self, manifest: Manifest, written: Ranges) -> None:
@@ -236,6 +288,9 @@ class IncomingBroadcast:
             self.delivery.follow(manifest)
         else:
             self.delivery = Delivery(manifest, written, self.delivered, self._store, self.jobs)
+        self._discard_unwanted()
+
+    def _discard_unwanted(self) -> None:
         for position, block in list(self.buffer.blocks.items()):
             if not block.is_decoding and not self._is_wanted(position, block.shape, block.count):
                 self.buffer.discard(position)

@@ -16,6 +16,7 @@ class Shared:
 
     queue: deque[Job[Any]]
     spool_limit: int
+    may_report: bool
     opened: float
     stats: PacketStats = field(default_factory=PacketStats)
     memory: int = 0

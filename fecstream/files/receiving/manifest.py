@@ -6,9 +6,10 @@ from collections.abc import Callable
 
 from fecstream.core import Lane, Result
 from fecstream.errors import ArgumentError
-from fecstream.files.manifest import Manifest, weigh
+from fecstream.files.manifest import OPENING, Manifest, weigh
 from fecstream.files.receiving.block import Attempt, PendingBlock
 from fecstream.files.receiving.jobs import Jobs, Shared
+from fecstream.files.status import WHOLE
 from fecstream.wire.counters import Drop, drop
 from fecstream.wire.decoding import BlockShape
 from fecstream.wire.header import Run
@@ -37,6 +38,12 @@ class IncomingManifest:
     @property
     def has_untried_symbols(self) -> bool:
         return any(block.has_untried_symbols for block in self._blocks.values())
+
+    @property
+    def symbols_needed(self) -> int:
+        if self._data:
+            return 0
+        return self._blocks[OPENING].symbols_needed if OPENING in self._blocks else WHOLE
 
     def add(self, run: Run, now: float) -> None:
         if self._data and run.header.block <= self._number:
@@ -96,6 +103,8 @@ class IncomingManifest:
 
     def _attempted(self, number: int, block: PendingBlock, attempt: Attempt) -> None:
         block.finish_attempt(attempt)
+        if attempt.decoded.is_hopeless:
+            self._blocks.pop(number, None)
         if (source := attempt.decoded.source) is not None:
             self._blocks = {other: rest for other, rest in self._blocks.items() if other > number}
             self._take(source.tobytes(), number)

@@ -3,21 +3,16 @@
 import asyncio
 import contextlib
 import logging
+import math
 import os
-import stat
-import sys
 import threading
 import time
 from collections.abc import Iterable
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from fecstream.core import Lane
-from fecstream.errors import ArgumentError, FecError, NetworkError
+from fecstream.errors import FecError, NetworkError
 from fecstream.files.config import SendFilesConfig
-from fecstream.files.layout import Layout
-from fecstream.files.manifest import OPENING, Entry, Manifest
-from fecstream.files.names import as_unicode, check_name
 from fecstream.files.reports import (
     PROGRESS_INTERVAL,
     OnProgress,
@@ -25,13 +20,16 @@ from fecstream.files.reports import (
     SendReport,
     TransferError,
 )
-from fecstream.files.sending.content import Content, TreeContent
-from fecstream.files.sending.core import BroadcastSender
-from fecstream.files.sending.manifest import ManifestFountain
-from fecstream.files.sending.pipe import PipeContent, Readable
-from fecstream.files.sending.schedule import Schedule
-from fecstream.files.sending.scratch import fit_to_disk
-from fecstream.files.sending.tree import Tree, name_roots
+from fecstream.files.sending.feedback.core import FeedbackSender
+from fecstream.files.sending.opening import (
+    Broadcast,
+    Input,
+    SenderCore,
+    input_of,
+    make_core,
+    open_broadcast,
+)
+from fecstream.files.sending.pipe import Readable
 from fecstream.net.driver import Driver, clock
 from fecstream.net.sockets import UdpSocket
 from fecstream.net.threads import Workers, run_on_own_loop
@@ -42,17 +40,8 @@ from fecstream.wire.packer import Packer
 log = logging.getLogger(__name__)
 
 PathLike = str | os.PathLike[str]
-Roots = list[tuple[str, Path]]
-Input = Roots | Readable | Path
-"""A lone `Path` is a named pipe or a device."""
-
 _LONGEST_GOODBYE = 1.0
-
-
-class Omissions(NamedTuple):
-    skipped: list[Path]
-    missing: dict[str, str]
-    """The reason for each path. It grows while the broadcast runs."""
+_RING_SIZE = 8 * 2**20  # for reports
 
 
 async def send_files(
@@ -67,9 +56,10 @@ async def send_files(
 
     The options are the fields of `SendFilesConfig`. With `loop=True` it runs until cancelled.
     If some file changes or cannot be read, it sends the others and then raises `TransferError`.
+    With feedback it raises that too unless the receivers have verified every file.
     """
     config = SendFilesConfig.merge(config, options)
-    content = _content(paths)
+    content = input_of(paths)
     async with sending(parse_address(address), config) as (socket, _):
         transfer = _Transfer(content, socket, config)
         task = asyncio.create_task(run_on_own_loop(transfer.run(), "fecstream-sender"))
@@ -84,77 +74,22 @@ async def send_files(
         return task.result()
 
 
-def _content(paths: Any) -> Input:
-    if hasattr(paths, "read"):
-        pipe: Readable = paths
-        return pipe
-    is_several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
-    paths = list(paths) if is_several else [paths]
-    if not all(isinstance(path, str | os.PathLike) for path in paths):
-        raise ArgumentError("send_files takes a path, several paths, or a binary file object")
-    if paths == ["-"]:
-        if sys.__stdin__ is None:
-            raise ArgumentError("standard input is closed")
-        # Unbuffered: a thread blocked inside the buffered object would abort Python's exit.
-        return open(sys.stdin.fileno(), "rb", buffering=0, closefd=False)
-    if "-" in paths:
-        raise ArgumentError("standard input cannot be sent together with files")
-    roots = name_roots(paths)
-    return roots[0][1] if len(roots) == 1 and _is_pipe_or_device(roots[0][1]) else roots
-
-
-def _is_pipe_or_device(path: Path) -> bool:
-    try:
-        return stat.S_IFMT(path.stat().st_mode) in (stat.S_IFIFO, stat.S_IFCHR, stat.S_IFBLK)
-    except OSError:
-        return False
-
-
-def _pipe_name(pipe: Readable | Path, config: SendFilesConfig) -> str:
-    has_own_name = isinstance(pipe, Path) and "name" not in config.model_fields_set
-    return check_name(as_unicode(Path(str(pipe)).name if has_own_name else config.name))
-
-
-def open_broadcast(
-    content: Input,
-    config: SendFilesConfig,
-    packer: Packer,
-    stop: threading.Event,
-    scratch: contextlib.ExitStack,
-) -> tuple[BroadcastSender, Omissions]:
-    """List and hash the files, which blocks. Returns the core, and what it leaves out."""
-    source: Content
-    if isinstance(content, list):
-        tree = Tree(content, config, stop)
-        scratch.callback(tree.close)
-        manifest, omissions = tree.manifest, Omissions(tree.skipped, tree.missing)
-        layout = fit_to_disk(tree.layout, manifest.size, copies_source=len(manifest.entries) > 1)
-        source = TreeContent(tree, layout)
-    else:
-        name, omissions = _pipe_name(content, config), Omissions([], {})
-        layout = fit_to_disk(Layout.of(None, config), None, copies_source=True)
-        manifest = Manifest([Entry(name, "pipe")], layout.symbol_size, config.outage)
-        source = PipeContent(content, name, layout, is_kept_whole=config.loop or config.passes > 1)
-        scratch.callback(source.close)
-    opening = ManifestFountain(manifest, OPENING, packer.session, layout)
-    items = Schedule(source, opening, layout, stop).items()
-    scratch.callback(items.close)
-    return BroadcastSender(items, opening, packer, config), omissions
-
-
 class _Transfer:
     """One broadcast, on a loop of its own."""
 
     def __init__(self, content: Input, socket: UdpSocket, config: SendFilesConfig):
         self._content, self._socket, self._config = content, socket, config
         self._stop = threading.Event()
-        self._core: BroadcastSender | None = None
+        self._core: SenderCore | None = None
         self._started = 0.0
 
     def progress(self) -> Progress | None:
         if (core := self._core) is None:
             return None
         done, seconds = round(core.data_bytes), clock() - self._started
+        if isinstance(core, FeedbackSender):
+            size, loss = core.manifest.manifest.size, core.feedback.loss
+            return Progress(min(done, size), size, seconds, loss.share if loss else None)
         if core.manifest.manifest.is_open or self._config.loop:
             return Progress(done, None, seconds)
         total = core.manifest.manifest.size * self._config.passes
@@ -167,15 +102,16 @@ class _Transfer:
             workers = await stack.enter_async_context(Workers())
             stack.callback(self._stop.set)
             arguments = self._content, config, Packer(config.key, time.time()), self._stop, scratch
-            core, omitted = await workers.run(Lane.CODING, lambda: open_broadcast(*arguments))
-            hint = "" if "rate" in config.model_fields_set else ", the default rate"
-            log.info("sending to %s at %s%s", self._socket.peer, format_rate(config.rate), hint)
-            self._started, self._core = clock(), core
-            with Driver(core, self._socket, workers, peer=self._socket.peer) as driver:
+            broadcast = await workers.run(Lane.CODING, lambda: open_broadcast(*arguments))
+            peer, ring_size = self._socket.peer, _RING_SIZE * config.has_feedback
+            log.info("sending to %s %s", peer, _describe_rate(config))
+            self._started = clock()
+            self._core = core = make_core(broadcast, peer, self._stop, scratch, self._started)
+            with Driver(core, self._socket, workers, peer=peer, ring_size=ring_size) as driver:
                 await self._see_through(core, driver)
-        return self._report(core, omitted)
+        return self._report(core, broadcast)
 
-    async def _see_through(self, core: BroadcastSender, driver: Driver[None]) -> None:
+    async def _see_through(self, core: SenderCore, driver: Driver[None]) -> None:
         try:
             await driver.until(lambda: core.is_done)
         except asyncio.CancelledError:
@@ -185,22 +121,37 @@ class _Transfer:
                 await asyncio.wait_for(driver.until(lambda: core.is_done), _LONGEST_GOODBYE)
             raise
 
-    def _report(self, core: BroadcastSender, omitted: Omissions) -> SendReport:
+    def _report(self, core: SenderCore, broadcast: Broadcast) -> SendReport:
         if core.error:
             raise core.error
         if self._socket.send_errors >= core.packets:
             raise NetworkError(f"the system refused every packet to {self._socket.peer}")
-        if omitted.missing:
-            (path, reason), *others = omitted.missing.items()
-            more = f" and {len(others)} more" if others else ""
-            raise TransferError(f"everything was sent but {path} ({reason}){more}")
         manifest = core.manifest.manifest
-        return SendReport(
+        receivers = core.receivers if isinstance(core, FeedbackSender) else None
+        report = SendReport(
             files=sum(entry.kind == "file" for entry in manifest.entries),
             bytes=manifest.size,
-            skipped=omitted.skipped,
+            skipped=broadcast.skipped,
             passes=core.passes,
             packets=core.packets,
             wire_bytes=core.wire_bytes,
-            seconds=(core.ending_began or clock()) - self._started,
+            seconds=(core.ending.began if core.ending else clock()) - self._started,
+            receivers=receivers.reports() if receivers else [],
         )
+        problems = [receivers.problem()] if receivers else []
+        if broadcast.missing:
+            (path, reason), *others = broadcast.missing.items()
+            more = f" and {len(others)} more" if others else ""
+            problems.insert(0, f"everything was sent but {path} ({reason}){more}")
+        if any(problems):
+            raise TransferError("; ".join(filter(None, problems)), report)
+        return report
+
+
+def _describe_rate(config: SendFilesConfig) -> str:
+    if config.has_feedback:
+        return "with feedback" + f", at up to {format_rate(config.rate)}" * (
+            config.max_rate < math.inf
+        )
+    hint = "" if "rate" in config.model_fields_set else ", the default rate"
+    return f"at {format_rate(config.rate)}{hint}"

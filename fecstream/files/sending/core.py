@@ -7,15 +7,14 @@ from collections.abc import Iterator
 
 from fecstream.core import Core, Job, Lane, Transmit
 from fecstream.files.config import SendFilesConfig
+from fecstream.files.sending.ending import SHORTEST_ENDING, Ending
 from fecstream.files.sending.manifest import ManifestFountain, SymbolRun
 from fecstream.files.sending.schedule import Item, SpanBegins
 from fecstream.files.sending.weave import Weave
 from fecstream.packets import Packets
 from fecstream.wire import protection
-from fecstream.wire.header import CUT_SHORT, Header, Kind
 from fecstream.wire.packer import Packer, rows
 
-_SHORTEST_ENDING = 0.2
 _SURVIVED_SHARE, _SURVIVED_SECONDS = 0.08, 2.0  # of a span, by default
 _KEEPALIVE = 0.1  # while there is no data, or receivers would take us for gone
 _BYTES_AHEAD = 12 * 2**20
@@ -36,22 +35,19 @@ class BroadcastSender(Core[None]):
         """The share of the files that the packets so far stand for."""
         self.error: Exception | None = None
         """Why the input could not be sent to its end."""
-        self.ending_began: float | None = None
+        self.ending: Ending | None = None
         self._items, self._packer, self._config = items, packer, config
         self._queue: deque[SpanBegins | SymbolRun] = deque()
         self._queued_bytes = self._queued_spans = 0
         self._is_fetching = self._is_exhausted = self._is_cut_short = False
         self._weave = Weave()
-        self._ending_copies = protection.copies(config, protection.FILE_FAILURE)
-        self._endings_sent = 0
-        self._ending_seconds = _SHORTEST_ENDING
-        self._lone_packet_due = -math.inf if manifest.manifest.is_open else math.inf
+        self._keepalive_due = -math.inf if manifest.manifest.is_open else math.inf
         self._ticked = -math.inf
         self._fetch()
 
     @property
     def is_done(self) -> bool:
-        return self._endings_sent == self._ending_copies
+        return self.ending is not None and self.ending.is_over
 
     @property
     def rate(self) -> float:
@@ -59,13 +55,14 @@ class BroadcastSender(Core[None]):
 
     @property
     def deadline(self) -> float:
-        times = self._weave.next_departure, math.inf if self.is_done else self._lone_packet_due
+        times = self._weave.next_departure, self.ending.due if self.ending else self._keepalive_due
         return min((time for time in times if time > self._ticked), default=math.inf)
 
     def cut_short(self) -> None:
         """Send no more data, and tell the receivers so."""
-        self._ending_seconds = _SHORTEST_ENDING
-        if self.ending_began is None:
+        if self.ending:
+            self.ending.hurry()
+        else:
             self._is_exhausted = self._is_cut_short = True
             self._weave = Weave()
             self._queue.clear()
@@ -74,12 +71,11 @@ class BroadcastSender(Core[None]):
         self._ticked = now  # what is due leaves at the next `poll_transmit`
 
     def poll_transmit(self, now: float, budget: int) -> Transmit | None:
+        packets: Packets | None
         if symbols := self._next_symbols(now, max(1, budget // self._config.packet_size)):
             packets = self._packer.pack(symbols.header, symbols.first_id, rows(symbols.rows))
-            self._lone_packet_due = now + _KEEPALIVE
-        elif self._is_ending_due(now):
-            packets = self._next_ending(now)
-        else:
+            self._keepalive_due = now + _KEEPALIVE
+        elif not (packets := self._next_ending(now)):
             return None
         self.packets += len(packets)
         self.wire_bytes += packets.size
@@ -98,7 +94,7 @@ class BroadcastSender(Core[None]):
         if not (due := weave.manifest_due):
             if queue and isinstance(data := queue[0], SymbolRun):
                 return self._take_data(data, most)
-            if self._is_exhausted or now < self._lone_packet_due:
+            if self._is_exhausted or now < self._keepalive_due:
                 return None
         symbols = self.manifest.take(min(most, due or 1))
         weave.count_manifest(len(symbols.rows), now)
@@ -115,25 +111,15 @@ class BroadcastSender(Core[None]):
         self._fetch()
         return data
 
-    def _is_ending_due(self, now: float) -> bool:
-        has_sent_all = self._is_exhausted and not self._queue and self._weave.is_over
-        is_time = self.ending_began is None or now >= self._lone_packet_due
-        return has_sent_all and is_time and not self.is_done
-
-    def _next_ending(self, now: float) -> Packets:
-        """Lets a receiver that lacks something fail now. It outlasts what the data outlasts."""
-        if self.ending_began is None:
-            self.ending_began = now
+    def _next_ending(self, now: float) -> Packets | None:
+        """It outlasts any blackout that the data outlasts."""
+        if not self.ending and self._is_exhausted and not self._queue and self._weave.is_over:
             survived = min(_SURVIVED_SHARE * (now - self._weave.began), _SURVIVED_SECONDS)
-            if not self._is_cut_short:
-                self._ending_seconds = max(
-                    _SHORTEST_ENDING, 1.25 * (survived + self._config.outage)
-                )
-        self._lone_packet_due = now + self._ending_seconds / (self._ending_copies - 1)
-        self._endings_sent += 1
-        header = Header(Kind.BROADCAST_END, self._packer.session, 0)
-        body = Packets.of([CUT_SHORT * self._is_cut_short])
-        return self._packer.pack(header, self._endings_sent - 1, body)
+            seconds = 0 if self._is_cut_short else 1.25 * (survived + self._config.outage)
+            copies = protection.copies(self._config, protection.FILE_FAILURE)
+            seconds = max(seconds, SHORTEST_ENDING)
+            self.ending = Ending(self._packer, copies, seconds, self._is_cut_short, now)
+        return self.ending.poll(now) if self.ending else None
 
     def _fetch(self) -> None:
         has_room = self._queued_bytes < _BYTES_AHEAD and self._queued_spans < 2

@@ -48,6 +48,7 @@ class ManifestFountain:
         repair = min(MAX_REPAIR, max(16, layout.repair(k)))
         header = Header(Kind.MANIFEST, session, number, seed_for(session, number), k, repair)
         self._ready = SymbolRun(header, 0, self._source)
+        self.k = k
         self.copy_size = k + repair
         """So many symbols are as well protected as a block of data."""
 
@@ -59,3 +60,10 @@ class ManifestFountain:
             rows = header.code().encode_range(self._source, first_id, fresh)
         taken, self._ready = SymbolRun(header, first_id, rows).split(most)
         return taken
+
+    def take_all(self, count: int) -> list[SymbolRun]:
+        runs = []
+        while count:
+            runs.append(self.take(count))
+            count -= len(runs[-1].rows)
+        return runs

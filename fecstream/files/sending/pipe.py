@@ -9,6 +9,7 @@ from typing import Protocol
 
 from blake3 import blake3
 
+from fecstream.errors import ClosedError
 from fecstream.files.layout import Layout
 from fecstream.files.manifest import Entry, Manifest
 from fecstream.files.reports import TransferError
@@ -57,6 +58,15 @@ class PipeContent:
                 return
             else:
                 yield None
+
+    def read_to_end(self, stop: threading.Event) -> Manifest:
+        """Wait for a pipe that is kept whole. Returns its closing manifest."""
+        while (outcome := self._outcome) is None:
+            if stop.wait(0.01):
+                raise ClosedError("the transfer was stopped")
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
 
     def read(self, offset: int, into: Bytes) -> None:
         with self._changed:

@@ -14,6 +14,7 @@ import contextlib
 import errno
 import logging
 import os
+import re
 import shutil
 import struct
 import sys
@@ -148,7 +149,7 @@ def prepare(out: Path) -> None:
 
 
 def remove_abandoned(out: Path) -> None:
-    """Only its own sender can finish a broadcast, so after a week of silence nobody will."""
+    """After a week of silence, nobody is likely to finish a broadcast."""
     for folder, files in _idle_folders(out):
         if time.time() - max(each.st_mtime for each in files) > _KEPT_FOR:
             shutil.rmtree(folder, ignore_errors=True)
@@ -164,6 +165,13 @@ def make_room(out: Path, needed: int) -> bool:
     for folder in idle:
         shutil.rmtree(folder, ignore_errors=True)
     return needed <= shutil.disk_usage(out).free
+
+
+def idle_sessions(out: Path) -> list[int]:
+    """Those whose state no receiver is using, the latest first."""
+    idle = sorted(_idle_folders(out), key=lambda each: -max(file.st_mtime for file in each[1]))
+    names = [folder.name.removeprefix(_PREFIX) for folder, _ in idle]
+    return [int(name, 16) for name in names if re.fullmatch("[0-9a-f]{16}", name)]
 
 
 def _idle_folders(out: Path) -> Iterator[tuple[Path, list[os.stat_result]]]:

@@ -13,6 +13,7 @@ from fecstream.files.receiving.storage.parts import Parts
 from fecstream.files.receiving.storage.placement import OutputFolder, Placement, sync
 from fecstream.files.receiving.storage.spool import Spool
 from fecstream.files.receiving.storage.state import SavedState, make_room, remove_abandoned
+from fecstream.files.receiving.storage.stock import Stock, take_stock
 from fecstream.files.reports import MissingFile, ReceivedFile
 from fecstream.wire.decoding import BlockShape
 
@@ -46,14 +47,19 @@ class BroadcastStore:
         log.info("resuming from %s", self._state.claim())
         return Resumed(self._state.load_manifest(), self.spool.find_blocks())
 
-    def begin(self, manifest: Manifest, data: bytes) -> Ranges:
+    def begin(self, manifest: Manifest, data: bytes, takes_stock: bool) -> Ranges:
         """Save the manifest, which came as `data`. Returns the bytes that are written already."""
         self._state.save_manifest(data)
         written = self._state.load_written()
-        needed = manifest.size - written.size
-        if not manifest.is_open and not make_room(self._out.path, needed):
-            log.warning("%s has no room for a broadcast of %d bytes", self._out.path, needed)
+        if not manifest.is_open and not takes_stock:
+            self._make_room(manifest.size - written.size)
         return written
+
+    def take_stock(self, manifest: Manifest, owed: list[int], held_bytes: int) -> Stock:
+        stock = take_stock(self._out, self._state, manifest, owed)
+        held_bytes += sum(file.size for file in stock.present.values())
+        self._make_room(manifest.size - held_bytes - sum(end - at for at, end in stock.adopted))
+        return stock
 
     def finish(self, manifest: Manifest, indexes: list[int]) -> dict[int, Outcome]:
         """Verify these files, make them durable, and name them."""
@@ -103,6 +109,10 @@ class BroadcastStore:
             log.info("an unfinished broadcast is kept in %s, for resuming", self._state.folder)
         self._state.release(keep)
         remove_abandoned(self._out.path)
+
+    def _make_room(self, needed: int) -> None:
+        if not make_room(self._out.path, needed):
+            log.warning("%s has no room for a broadcast of %d bytes", self._out.path, needed)
 
 
 @contextlib.contextmanager

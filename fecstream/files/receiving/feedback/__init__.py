@@ -1,0 +1,1 @@
+"""Answering a sender that asks for feedback."""
