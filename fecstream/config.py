@@ -19,6 +19,13 @@ class Sending(Protection):
     interface: str | None = None
     ttl: Annotated[int, Field(ge=0, le=255)] = 1
     key: OptionalKey = None
+    wait_for_network: bool = False
+    """At the start, wait for a name or an interface that is not there yet."""
+
+    @property
+    def is_packet_size_required(self) -> bool:
+        """If so, a path that never carried it is an error. Otherwise packets shrink to fit."""
+        return "packet_size" in self.model_fields_set
 
 
 class Listening(Settings):
@@ -27,3 +34,5 @@ class Listening(Settings):
     interface: str | None = None
     source: str | None = None
     key: OptionalKey = None
+    wait_for_network: bool = False
+    """At the start, wait for a name, an address or an interface that is not there yet."""

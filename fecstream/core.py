@@ -83,6 +83,9 @@ class Core(Generic[Event]):
     def note_overflows(self, in_kernel: int, in_reader: int) -> None:
         """Learn how many packets this machine has dropped before `receive`, in all."""
 
+    def limit_packet_size(self, size: int) -> None:
+        """Learn the largest packet that the path carries. Larger ones go in fragments."""
+
     def tick(self, now: float, is_drained: bool) -> None:
         """Do what is due. Unless `is_drained`, packets are waiting, so silence proves nothing."""
 

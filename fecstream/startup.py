@@ -2,21 +2,26 @@
 
 import contextlib
 import functools
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import TypeVar
 
 from fecstream import codec, net
 from fecstream.config import Listening, Sending
 from fecstream.core import Lane
 from fecstream.net import UdpSocket
+from fecstream.net.monitor import when_available
+from fecstream.net.mtu import SAFE_PACKET_SIZE
 from fecstream.net.threads import Workers
 from fecstream.packets import Packets
 from fecstream.values import Address
 from fecstream.wire import frames
 from fecstream.wire.counters import PacketStats
-from fecstream.wire.header import STREAM_KINDS, Header, Kind
+from fecstream.wire.header import MIN_PACKET_SIZE, STREAM_KINDS, Header, Kind
 from fecstream.wire.kernels import write_checksums
 from fecstream.wire.packer import Packer, copied
 from fecstream.wire.parser import PacketParser
+
+Config = TypeVar("Config", bound=Sending)
 
 
 @functools.cache
@@ -36,21 +41,45 @@ Opening = contextlib.AbstractAsyncContextManager[tuple[UdpSocket, Workers]]
 
 def listening(address: Address, config: Listening) -> Opening:
     """A bound socket, and workers."""
-    return _opened(
-        lambda: UdpSocket.listen(address, interface=config.interface, source=config.source)
-    )
+
+    def listen() -> UdpSocket:
+        socket = UdpSocket.listen(address, interface=config.interface, source=config.source)
+        socket.fit_packets(SAFE_PACKET_SIZE)
+        return socket
+
+    return opened(listen, config.wait_for_network)
 
 
 def sending(address: Address, config: Sending) -> Opening:
     """A socket whose `peer` is `address`, and workers."""
-    return _opened(lambda: UdpSocket.towards(address, interface=config.interface, ttl=config.ttl))
+
+    def aim() -> UdpSocket:
+        socket = UdpSocket.towards(address, interface=config.interface, ttl=config.ttl)
+        socket.fit_packets(config.packet_size, is_required=config.is_packet_size_required)
+        return socket
+
+    return opened(aim, config.wait_for_network)
+
+
+def fitted(config: Config, socket: UdpSocket) -> Config:
+    """`config` with packets that fit the path now, for a sender that cannot change size later."""
+    if config.is_packet_size_required or socket.limits is None:
+        return config
+    size = max(MIN_PACKET_SIZE, socket.limits.largest_packet(socket.peer))
+    return config.merge(config, {"packet_size": size})
 
 
 @contextlib.asynccontextmanager
-async def _opened(open_socket: Callable[[], UdpSocket]) -> AsyncIterator[tuple[UdpSocket, Workers]]:
+async def opened(
+    open_socket: Callable[[], UdpSocket], wait_for_network: bool
+) -> AsyncIterator[tuple[UdpSocket, Workers]]:
+    """Any socket, opened off the loop, and workers."""
     # The workers end first, so the socket is closed even if we are cancelled while it opens.
     with contextlib.ExitStack() as stack:
         async with Workers() as workers:
             await workers.run(Lane.NETWORK, warm_up)  # first, or a socket would overflow meanwhile
-            socket = await workers.run(Lane.NETWORK, lambda: stack.enter_context(open_socket()))
-            yield socket, workers
+
+            def attempt() -> Awaitable[UdpSocket]:
+                return workers.run(Lane.NETWORK, lambda: stack.enter_context(open_socket()))
+
+            yield await when_available(attempt, wait_for_network), workers

@@ -19,6 +19,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -26,7 +27,10 @@ from typing import Any, Self
 
 Argv = Sequence[str | os.PathLike[str]]
 
+NEEDS_ROOT = "a test network needs root on Linux"
+
 _CLONE_NEWNET = 0x40000000
+_NAME_FILES = "hosts", "nsswitch.conf"
 _LOSS_STEPS = 1_000_000
 
 
@@ -41,11 +45,13 @@ class Host:
         self.ipv6 = f"fd77::{number}"
         self._switch = switch
         self._port = f"p{number}"
+        self._hardware_address = f"02:77:00:00:00:{number:02x}"
+        self._names: Path | None = None
         self._processes: list[subprocess.Popen] = []
 
     def popen(self, argv: Argv, **options: Any) -> subprocess.Popen:
         """Start a process here. It is killed, with its children, when the network closes."""
-        process = subprocess.Popen(_within(self.namespace, argv), start_new_session=True, **options)
+        process = subprocess.Popen(self._command(argv), start_new_session=True, **options)
         self._processes.append(process)
         return process
 
@@ -53,7 +59,7 @@ class Host:
         """Run a command here. By default: text output captured, status checked, 60 s at most."""
         defaults = {"text": True, "check": True, "timeout": 60}
         streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        return _run(_within(self.namespace, argv), **defaults | streams | options)
+        return _run(self._command(argv), **defaults | streams | options)
 
     def entered(self) -> contextlib.AbstractContextManager[None]:
         """Move this thread here for a while. Sockets and threads that it makes stay here."""
@@ -73,6 +79,23 @@ class Host:
             }}"""
         _configure(_within(self._switch, ["nft", "-f", "-"]), script)
 
+    def ip(self, *commands: str) -> None:
+        """Run commands of iproute2 here."""
+        _ip(self.namespace, *commands)
+
+    def unplug(self) -> None:
+        """Delete its interface, as hanging up a modem does."""
+        self.ip("link delete e0")
+
+    def move_to(self, number: int) -> None:
+        """Take another IPv4 address, and give up the present one."""
+        old, self.ipv4 = self.ipv4, f"10.77.0.{number}"
+        self.ip(
+            f"address delete {old}/24 dev e0",
+            f"address add {self.ipv4}/24 broadcast + dev e0",
+            "route replace 224.0.0.0/4 dev e0",
+        )
+
     @property
     def receive_buffer_errors(self) -> int:
         """RcvbufErrors, of IPv4 and IPv6: loss at full sockets, on top of the link's."""
@@ -83,7 +106,8 @@ class Host:
         errors = counts[names.index("RcvbufErrors")], ipv6[ipv6.index("Udp6RcvbufErrors") + 1]
         return sum(map(int, errors))
 
-    def _plug_in(self, mtu: int) -> None:
+    def plug_in(self, mtu: int = 1500) -> None:
+        """Make its interface, which has the same hardware address each time."""
         _ip(
             self._switch,
             f"link add {self._port} mtu {mtu} type veth peer e0 mtu {mtu} netns {self.namespace}",
@@ -96,7 +120,7 @@ class Host:
             self.namespace,
             "link set lo up",
             "link set e0 addrgenmode none",  # a generated address is unusable for a second
-            "link set e0 up",
+            f"link set e0 address {self._hardware_address} up",
             f"address add {self.ipv4}/24 broadcast + dev e0",
             f"address add {self.ipv6}/64 dev e0 nodad",
             f"address add {self.ipv6.replace('fd77', 'fe80')}/64 dev e0 nodad",
@@ -105,6 +129,12 @@ class Host:
         # A link comes up a moment after it is told to, and drops packets until then.
         _wait_for_link(self._switch, self._port, "state forwarding")
         _wait_for_link(self.namespace, "e0", "state UP")
+
+    def _command(self, argv: Argv) -> Argv:
+        if self._names:  # `ip netns exec` gives the command a mount namespace of its own
+            mounts = [f'mount --bind "$0/{name}" /etc/{name}' for name in _NAME_FILES]
+            argv = ["sh", "-c", " && ".join([*mounts, 'exec "$@"']), self._names, *argv]
+        return _within(self.namespace, argv)
 
     def _kill_processes(self) -> None:
         for process in self._processes:
@@ -122,6 +152,7 @@ class Network:
     def __init__(self, mtu: int = 1500) -> None:
         self.hosts: dict[str, Host] = {}
         self._mtu = mtu
+        self._names: Path | None = None
         self._switch = f"fec-{os.getpid()}-{secrets.token_hex(3)}"
         self._cleanup = contextlib.ExitStack()
 
@@ -131,10 +162,25 @@ class Network:
         self._add_namespace(host.namespace)
         self._cleanup.callback(host._kill_processes)
         self.hosts[name] = host
-        host._plug_in(self._mtu)
+        host.plug_in(self._mtu)
         if loss:
             host.set_loss(loss)
         return host
+
+    def set_names(self, **addresses: str) -> None:
+        """Replace the only names, beside localhost, that commands on these hosts can look up.
+
+        It holds for the hosts that exist, in commands that start after the first call.
+        """
+        if self._names is None:
+            self._names = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()))
+            (self._names / "nsswitch.conf").write_text("hosts: files\n")
+            (self._names / "hosts").touch()
+        for host in self.hosts.values():
+            host._names = self._names
+        with (self._names / "hosts").open("r+") as hosts:  # in place, since it is mounted
+            names = {"localhost": "127.0.0.1"} | addresses
+            hosts.write("".join(f"{ip} {name}\n" for name, ip in names.items()).ljust(1000) + "\n")
 
     def __enter__(self) -> Self:
         with self._cleanup:
@@ -158,7 +204,7 @@ class Network:
 def why_unavailable() -> str | None:
     """Why this machine cannot build a test network, or None if it can."""
     if sys.platform != "linux" or os.geteuid() != 0:
-        return "a test network needs root on Linux"
+        return NEEDS_ROOT
     if missing := [tool for tool in ("ip", "ethtool", "nft") if not shutil.which(tool)]:
         return f"a test network needs {' and '.join(missing)}"
     try:

@@ -6,26 +6,46 @@ import socket
 import struct
 from typing import Any
 
-from fecstream.errors import ArgumentError, NetworkError
+from fecstream.errors import ArgumentError
+from fecstream.net.monitor import UnavailableError
 from fecstream.values import Address
 
 IpAddress = ipaddress.IPv4Address | ipaddress.IPv6Address
 SocketAddress = tuple[Any, ...]
 
 PACKED_SIZE = 32  # room for a sockaddr_in6, in whole words
+CONTACTED_SIZE = 16
+IPV4_PREFIX = bytes(10) + b"\xff\xff"
 _CACHED = 4096  # origins come from the network, so every cache of them has a limit
 
 
-def resolve(host: str) -> IpAddress:
+class ReplyAddress(Address):
+    """Where a packet came from, at a socket that listens on all of this machine's addresses.
+
+    It equals the plain address. What is sent to it leaves from the address that was contacted,
+    since firewalls and connected sockets take replies from no other.
+    """
+
+    contacted = b""
+    """An IPv6 address, or an IPv4 one behind `IPV4_PREFIX`."""
+
+
+def resolve(host: str, version: int | None = None) -> list[IpAddress]:
     """Look `host` up. IPv4 comes first, so that two ends that are given one name agree."""
+    family = {None: socket.AF_UNSPEC, 4: socket.AF_INET, 6: socket.AF_INET6}[version]
     try:
-        found = socket.getaddrinfo(host, None, type=socket.SOCK_DGRAM)
-    except socket.gaierror as error:
-        raise NetworkError(f"cannot find the host {host!r}: {error.strerror}") from None
+        name = host if is_name(host) else host.partition("%")[0]  # its interface may come later
+        found = socket.getaddrinfo(name, None, family, socket.SOCK_DGRAM)
+    except OSError as error:
+        raise UnavailableError(f"cannot find the host {host!r}: {error.strerror}") from None
     except ValueError:
         raise ArgumentError(f"{host!r} is not a host name") from None
-    *_, chosen = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-    return ipaddress.ip_address(from_tuple(chosen).host)
+    addresses = [ipaddress.ip_address(from_tuple(entry[-1]).host) for entry in found]
+    return sorted(addresses, key=lambda ip: ip.version)
+
+
+def is_name(host: str) -> bool:
+    return ":" not in host and not host.replace(".", "").isdigit()
 
 
 def family_of(ip: IpAddress) -> socket.AddressFamily:
@@ -69,6 +89,12 @@ def pack(address: SocketAddress) -> bytes:
 
 @functools.lru_cache(_CACHED)
 def unpack(packed: bytes) -> Address:
+    """Read a sockaddr, and the contacted address behind it, which is zeros if unknown."""
     family, port, host, host6, zone = struct.unpack_from("=H2s4s16sI", packed)
     text = socket.inet_ntop(family, host if family == socket.AF_INET else host6)
-    return from_tuple((text, int.from_bytes(port), 0, zone))
+    address, contacted = from_tuple((text, int.from_bytes(port), 0, zone)), packed[PACKED_SIZE:]
+    if not any(contacted) or contacted[0] == 0xFF:  # nothing can leave from a group
+        return address
+    origin = ReplyAddress(*address)
+    origin.contacted = contacted
+    return origin

@@ -22,6 +22,10 @@ __all__ = ["Driver", "clock"]
 
 _LONGEST_TURN = 0.001
 _TIMER_STEP = 0.001
+_SHORT_SLEEP = 0.005
+_PATH_INTERVAL = 0.5  # between looks at the path's MTU
+# A drop rule at either end takes a segmented send whole, so only rates that need it get it.
+_SEGMENTING_RATE = 500e6
 _BYTES_PER_TAKE = 2**20
 
 
@@ -29,7 +33,8 @@ class Driver(Generic[Event]):
     """Feeds a core, runs its jobs, paces its packets to `peer`, and hands its events on.
 
     With a `ring_size` it also reads the socket. Several drivers may send on one socket, but only
-    one may read it. Whoever changes the core from outside calls `advance` next.
+    one may read it. Whoever changes the core from outside calls `advance` next. A `peer` that is
+    the socket's own moves with it.
     """
 
     def __init__(
@@ -42,7 +47,8 @@ class Driver(Generic[Event]):
         ring_size: int = 0,
         on_events: Callable[[list[Event]], None] | None = None,
     ) -> None:
-        self.peer = peer
+        self._peer = None if peer == socket.peer else peer
+        self._path_due, self._packet_limit = -math.inf, 0
         self.failure: BaseException | None = None
         """Why it has stopped: an error, or `ClosedError` after `close`."""
         self.waker = Waker()
@@ -56,8 +62,17 @@ class Driver(Generic[Event]):
         self._unsent: Transmit | None = None  # paid for, but the socket was full
         self._timer: asyncio.Handle | None = None
         self._timer_due = math.inf
+        self._asleep_since: float | None = None  # during a short sleep
         self._is_in_turn = False
         self._stopped = asyncio.Event()
+
+    @property
+    def peer(self) -> Address:
+        return self._peer or self._socket.peer
+
+    @peer.setter
+    def peer(self, peer: Address) -> None:
+        self._peer = peer
 
     @property
     def is_blocked(self) -> bool:
@@ -117,6 +132,8 @@ class Driver(Generic[Event]):
     def _take_turn(self) -> float:
         """Returns when the next is due."""
         core, turn_ends = self._core, clock() + _LONGEST_TURN
+        if turn_ends > self._path_due:
+            self._fit_packets(turn_ends)
         while (now := clock()) < turn_ends and not self.failure:
             if events := core.poll_events():
                 if self._on_events:
@@ -129,6 +146,14 @@ class Driver(Generic[Event]):
                 pause = self._pacer.delay(now)
                 return min(core.deadline, now + pause if pause else math.inf)
         return now
+
+    def _fit_packets(self, now: float) -> None:
+        self._path_due = now + _PATH_INTERVAL
+        if self._socket.limits and self.peer.port:
+            limit = self._socket.limits.largest_packet(self.peer)
+            if limit != self._packet_limit:
+                self._packet_limit = limit
+                self._core.limit_packet_size(limit)
 
     def _transmit(self, now: float) -> bool:
         if self._unsent:
@@ -143,8 +168,7 @@ class Driver(Generic[Event]):
 
     def _send(self, transmit: Transmit) -> None:
         packets, to = transmit.packets, transmit.to or self.peer
-        assert to is not None
-        sent = self._socket.send(packets, to)
+        sent = self._socket.send(packets, to, self._core.rate > _SEGMENTING_RATE)
         self._unsent = rest = Transmit(packets[sent:], transmit.to) if sent < len(packets) else None
         if rest:
             self._start(Job(Lane.NETWORK, self._socket.wait_for_room, lambda *_: self._send(rest)))
@@ -200,12 +224,16 @@ class Driver(Generic[Event]):
             return
         if self._timer:
             self._timer.cancel()
-        self._timer_due, delay = due, due - clock()
+        now = clock()
+        self._timer_due, delay = due, due - now
+        self._asleep_since = now if 0 < delay < _SHORT_SLEEP else None
         # A timer that fires early would otherwise spin until its time has come.
         self._timer = self._loop.call_later(max(delay, _TIMER_STEP) * (delay > 0), self._on_timer)
 
     def _on_timer(self) -> None:
         self._timer, self._timer_due = None, math.inf
+        if self._asleep_since is not None:
+            self._pacer.note_sleep(clock() - self._asleep_since)
         self.advance()
 
 

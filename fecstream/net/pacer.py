@@ -7,10 +7,13 @@ overdraw both by a quantum, so a lone packet leaves at once and a backlog leaves
 """
 
 import math
+from collections import deque
 
 _CATCH_UP_SECONDS = 0.05
 _CATCH_UP_SPEED = 1.25
 _BURST_SECONDS = 0.005  # with a quantum, 75 kB at 100M: a 208 KiB socket buffer holds 129 kB
+_LONGEST_TIMER_STEP = 0.02  # Windows' is 15.6 ms
+_WAKINGS_COMPARED = 4
 _QUANTUM_SECONDS = 0.001
 _LARGEST_QUANTUM = 2**18  # four full segmented sends
 _LARGEST_BUDGET = 2**20  # packed, then sent while still in the cache
@@ -27,6 +30,17 @@ class Pacer:
         self.rate = rate
         self._average_credit, self._burst_credit = 0.0, math.inf  # below 0, debt
         self._updated = math.inf  # credit accrues only from the first packet on
+        self._burst_seconds = _BURST_SECONDS
+        self._sleeps = deque([0.0], _WAKINGS_COMPARED)
+
+    def note_sleep(self, seconds: float) -> None:
+        """Learn how long a wait of a millisecond or two really took.
+
+        A stall makes one long. If all are, the timer is coarse, and a burst must last its step.
+        """
+        self._sleeps.append(seconds)
+        step = min(*self._sleeps, _LONGEST_TIMER_STEP)
+        self._burst_seconds = max(_BURST_SECONDS, _CATCH_UP_SPEED * step)
 
     def set_rate(self, rate: float, now: float) -> None:
         """The time until `now` counts at the old rate. Credit and debt carry over, in bytes."""
@@ -67,4 +81,4 @@ class Pacer:
             earned, self._updated = (now - self._updated) * speed, now
         self._average_credit = min(self._average_credit + earned, _CATCH_UP_SECONDS * speed)
         burst_credit = self._burst_credit + earned * _CATCH_UP_SPEED
-        self._burst_credit = min(burst_credit, _BURST_SECONDS * speed)
+        self._burst_credit = min(burst_credit, self._burst_seconds * speed)

@@ -45,7 +45,7 @@ class SocketReader:
 
     @property
     def backlog(self) -> int:
-        """Bytes not yet taken, with 40 or so of bookkeeping for each packet. 0 means drained."""
+        """Bytes not yet taken, with 60 or so of bookkeeping for each packet. 0 means drained."""
         return self._ring.backlog
 
     @property

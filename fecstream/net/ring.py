@@ -15,14 +15,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fecstream.jit import kernel, subroutine
-from fecstream.net.addresses import PACKED_SIZE, unpack
+from fecstream.net.addresses import CONTACTED_SIZE, PACKED_SIZE, unpack
 from fecstream.net.system.machine import atomic_load, atomic_swap
 from fecstream.packets import Integers, Packets
 from fecstream.values import Address
 
-# A record holds its length and its packets' length in one word, its origin, its bytes.
+# A record holds its length and its packets' length in one word, its origin, the address that it
+# was sent to, and its bytes.
 ORIGIN = 1
-PAYLOAD = ORIGIN + PACKED_SIZE // 8
+CONTACTED = ORIGIN + PACKED_SIZE // 8
+PAYLOAD = CONTACTED + CONTACTED_SIZE // 8
 LARGEST_RECORD = 1 << 16
 MOST_COALESCED = 128  # packets in a record
 MOST_PACKETS = 1 << 15  # in one `take`
@@ -79,7 +81,7 @@ class Ring:
         count = _take(self.words, limit_bytes, self._starts, self._lengths, self._runs)
         arrivals, first = [], 0
         for origin_at, end in self._runs[:count].tolist():
-            origin = unpack(self.memory[origin_at : origin_at + PACKED_SIZE])
+            origin = unpack(self.memory[origin_at : origin_at + PACKED_SIZE + CONTACTED_SIZE])
             packets = Packets(self._bytes, self._starts[first:end], self._lengths[first:end])
             arrivals.append(Arrival(origin, packets))
             first = end

@@ -2,29 +2,27 @@
 
 import contextlib
 import errno
-import logging
-import math
 import os
 import selectors
 import socket
 import threading
-import time
 from typing import Self
 
 import numpy as np
 
-from fecstream.errors import ClosedError, NetworkError
-from fecstream.net import opening
-from fecstream.net.addresses import from_tuple
+from fecstream.errors import ArgumentError, ClosedError, NetworkError
+from fecstream.net.addresses import to_tuple
+from fecstream.net.binding import Binding
+from fecstream.net.endpoints import Endpoint
+from fecstream.net.losses import DropEstimate, Refusals
+from fecstream.net.mtu import PathLimits
+from fecstream.net.opening import open_listening, open_towards
 from fecstream.net.ring import Arrival, Ring, commit, reserve
 from fecstream.net.system import linux, options
-from fecstream.net.system.portable import BATCH_BYTES, PortableBackend, Selector
+from fecstream.net.system.portable import BATCH_BYTES, PortableBackend, Selector, Sent
 from fecstream.packets import Packets
 from fecstream.values import Address
 
-log = logging.getLogger(__name__)
-
-_QUIET_SECONDS = 10.0  # link faults closer together than this are one outage, and one log line
 _LONGEST_WAIT_FOR_ROOM = 0.05
 _RECEIVE_RING_BYTES = 4 * BATCH_BYTES  # the last batch, this one, and their part-filled chunks
 
@@ -34,24 +32,22 @@ _this_thread = threading.local()
 class UdpSocket:
     """Made by `listen` or `towards`, which may block to look a name up.
 
-    One thread may send while another receives. `fragment=True` lets the system split a packet
-    that is larger than the path's MTU, for carrying other programs' traffic.
+    It follows its name and its interface as they change. One thread may send while another
+    receives. `fragment=True` lets the system split a packet that is larger than the path's MTU,
+    for carrying other programs' traffic.
     """
 
-    peer: Address
-    """Where a socket from `towards` sends, as resolved."""
-
-    def __init__(self, sock: socket.socket, *, fragment: bool) -> None:
-        if not fragment:
-            options.forbid_fragments(sock)
-        self.address = from_tuple(sock.getsockname())
-        self.send_errors = 0
-        """Packets lost to link faults: no route, no buffers, a filter."""
-        self._socket, self._family = sock, int(sock.family)
-        self._backend = _choose_backend(sock)
+    def __init__(self, binding: Binding, *, fragment: bool) -> None:
+        self.limits: PathLimits | None = None
+        """Set by `fit_packets`."""
+        self._binding, self._sockets = binding, binding.sockets
+        self._socket, self._family = self._sockets[0], int(self._sockets[0].family)
+        self._backend = _choose_backend(self._sockets)
         self._fragment = fragment
-        self._last_fault = -math.inf
-        self._drops = _DropEstimate()
+        self._refusals, self._drops = Refusals(), DropEstimate()
+        for sock in self._sockets:
+            self._prepare(sock)
+        binding.follow(self._prepare)
 
     @classmethod
     def listen(
@@ -63,17 +59,37 @@ class UdpSocket:
         fragment: bool = False,
     ) -> Self:
         """Bind to `address`. A multicast group is joined, for `source` alone if that is given."""
-        return cls(opening.open_listening(address, interface, source), fragment=fragment)
+        endpoint = Endpoint(address, interface, source)
+        binding = Binding(endpoint, lambda at, port: open_listening(endpoint, at, port))
+        return cls(binding, fragment=fragment)
 
     @classmethod
     def towards(
         cls, address: Address, *, interface: str | None = None, ttl: int = 1, fragment: bool = False
     ) -> Self:
         """An unconnected socket for sending to `address`. `ttl` applies to multicast only."""
-        sock, peer = opening.open_towards(address, interface, ttl)
-        self = cls(sock, fragment=fragment)
-        self.peer = peer
-        return self
+        if not address.host or not address.port:
+            raise ArgumentError(f"cannot send to {address}: name both a host and a port")
+        if not 0 <= ttl <= 255:
+            raise ArgumentError(f"ttl {ttl} is not between 0 and 255")
+        endpoint = Endpoint(address, interface)
+        binding = Binding(endpoint, lambda at, _: open_towards(endpoint, at, ttl))
+        return cls(binding, fragment=fragment)
+
+    @property
+    def address(self) -> Address:
+        """As bound."""
+        return self._binding.address
+
+    @property
+    def peer(self) -> Address:
+        """Where a socket from `towards` sends, as last resolved."""
+        return self._binding.peer
+
+    @property
+    def send_errors(self) -> int:
+        """Packets that this machine has refused: no route, a full queue, a filter."""
+        return self._refusals.count
 
     @property
     def receive_buffer(self) -> int:
@@ -83,28 +99,32 @@ class UdpSocket:
     @property
     def kernel_drops(self) -> int:
         """Packets that found the receive buffer full. Only Linux tells."""
-        return self._drops.update(self._socket, *self._backend.tally.tolist())
+        return self._drops.update(self._sockets, *self._backend.tally.tolist())
 
     def fileno(self) -> int:
         return self._socket.fileno()
 
-    def send(self, packets: Packets, to: Address) -> int:
-        """Send without blocking. Returns the count consumed: all, unless the buffer is full."""
+    def fit_packets(self, packet_size: int, *, is_required: bool = False) -> None:
+        """From now on `limits` says what fits each path, and what does not goes in fragments."""
+        self.limits = PathLimits(self._largest_payload, packet_size, is_required)
+
+    def send(self, packets: Packets, to: Address, segment: bool = True) -> int:
+        """Send without blocking. Returns the count consumed: all, unless the buffer is full.
+
+        With `segment`, runs of packets pass through this machine as one, which is much cheaper.
+        """
         self._check_open()
-        consumed = 0
+        consumed, sock = 0, self._socket_for(to)
         while True:
-            sent = self._backend.send(packets[consumed:] if consumed else packets, to)
+            rest = packets[consumed:] if consumed else packets
+            sent = self._count(self._backend.send(sock, rest, to, segment), to)
             consumed += sent.consumed
-            if sent.lost:
-                self._note_fault(sent.lost, sent.fault, to)
+            if sent.stopped_by == errno.EMSGSIZE and not self._fragment:
+                sent = self._count(self._send_in_fragments(sock, packets[consumed:], to), to)
+                consumed += sent.consumed
             if sent.stopped_by != errno.EMSGSIZE:
                 return consumed
-            if not self._fragment:
-                raise NetworkError(
-                    f"a packet of {packets.lengths[consumed]} bytes does not fit the MTU "
-                    f"of the path to {to}: lower packet_size"
-                )
-            self._note_fault(1, errno.EMSGSIZE, to)
+            self._refusals.add(1, errno.EMSGSIZE, to)
             consumed += 1
 
     def wait_for_room(self) -> None:
@@ -132,8 +152,8 @@ class UdpSocket:
 
     def close(self) -> None:
         """Close the socket, after any reader of it. Its counters can still be read."""
-        self._drops.update(self._socket, *self._backend.tally.tolist())
-        self._socket.close()
+        self._drops.update(self._sockets, *self._backend.tally.tolist())
+        self._binding.close()
 
     def __enter__(self) -> Self:
         return self
@@ -145,33 +165,38 @@ class UdpSocket:
         if self._socket.fileno() < 0:
             raise ClosedError("the socket is closed")
 
-    def _note_fault(self, lost: int, fault: int, to: Address) -> None:
-        self.send_errors += lost
-        now = time.monotonic()
-        if now - self._last_fault > _QUIET_SECONDS:
-            log.warning("packets to %s are being lost: %s", to, os.strerror(fault))
-        self._last_fault = now
+    def _prepare(self, sock: socket.socket) -> None:
+        self._backend.prepare(sock)
+        if not self._fragment:
+            options.forbid_fragments(sock)
+            options.ask_for_errors(sock)
 
+    def _socket_for(self, to: Address) -> socket.socket:
+        return self._sockets[-1] if ":" in to.host else self._socket
 
-class _DropEstimate:
-    """The kernel counts a coalesced run as one drop. This takes it to be like those received."""
+    def _largest_payload(self, to: Address) -> int | None:
+        sock = self._socket_for(to)
+        return options.largest_payload(sock, to_tuple(to, sock.family))
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._drops = self._records = self._packets = 0
-        self._packets_per_record = 1.0
-        self._estimate = 0.0
+    def _send_in_fragments(self, sock: socket.socket, packets: Packets, to: Address) -> Sent:
+        length = int(packets.lengths[0])
+        if not (self.limits and self.limits.excuses(length, to)):
+            raise NetworkError(
+                f"a packet of {length} bytes does not fit the MTU of the path to {to}: "
+                "lower packet_size"
+            )
+        options.forbid_fragments(sock, False)
+        try:
+            return self._backend.send(sock, packets, to, False)
+        finally:
+            options.forbid_fragments(sock)
 
-    def update(self, sock: socket.socket, records: int, packets: int) -> int:
-        with self._lock:
-            if records > self._records:
-                mean = (packets - self._packets) / (records - self._records)
-                self._packets_per_record = max(mean, 1.0)
-                self._records, self._packets = records, packets
-            if (drops := options.count_drops(sock)) is not None:
-                self._estimate += (drops - self._drops) % 2**32 * self._packets_per_record
-                self._drops = drops
-            return round(self._estimate)
+    def _count(self, sent: Sent, to: Address) -> Sent:
+        if sent.lost:
+            self._refusals.add(sent.lost, sent.fault, to)
+        elif self._refusals.outage.is_on and sent.consumed:
+            self._refusals.note_success(to)
+        return sent
 
 
 def warm_up() -> None:
@@ -188,8 +213,8 @@ def _may_use_linux() -> bool:
     return linux.SUPPORTED and os.environ.get("FECSTREAM_PORTABLE", "") in ("", "0")
 
 
-def _choose_backend(sock: socket.socket) -> linux.LinuxBackend | PortableBackend:
+def _choose_backend(sockets: list[socket.socket]) -> linux.LinuxBackend | PortableBackend:
     if _may_use_linux():
         with contextlib.suppress(OSError):
-            return linux.LinuxBackend(sock)
-    return PortableBackend(sock)
+            return linux.LinuxBackend(sockets)
+    return PortableBackend(sockets)

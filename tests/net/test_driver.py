@@ -73,7 +73,7 @@ async def test_a_sending_socket_can_be_read_in_bounded_batches(drive, sender, re
 
 async def test_a_full_socket_delays_packets_and_loses_none(drive, receiver, monkeypatch):
     send, packets = UdpSocket.send, payloads([1000] * 20)
-    monkeypatch.setattr(UdpSocket, "send", lambda self, batch, to: send(self, batch[:3], to))
+    monkeypatch.setattr(UdpSocket, "send", lambda self, batch, *to: send(self, batch[:3], *to))
     running, _ = drive(Scripted(packets))
     running.advance()
     assert running.is_blocked

@@ -1,12 +1,16 @@
 import contextlib
 import logging
 import socket
+from ipaddress import ip_address
+from unittest.mock import Mock
 
 import pytest
 
+from fecstream.config import Sending
 from fecstream.errors import ArgumentError, NetworkError
 from fecstream.net import UdpSocket
 from fecstream.net.system import options
+from fecstream.startup import fitted, sending
 from fecstream.values import Address
 from tests.net.support import ANY_PORT, PATIENCE, collect, resources, send_all, until
 
@@ -162,3 +166,30 @@ def test_ttl_applies_to_multicast_alone(network, on, target, hops):
         send_all(on(near, UdpSocket.towards, target, ttl=7), [b""])
         [(_, _, ttl)] = same.recvmsg(1, 64)[1]
     assert memoryview(ttl).cast("i")[0] == hops
+
+
+@pytest.mark.parametrize(
+    ("group", "source", "option", "layout"),
+    [
+        ("239.1.1.1", None, socket.IP_ADD_MEMBERSHIP, "ef010101 00000000"),
+        ("232.1.1.1", "10.0.0.1", options._IP_ADD_SOURCE_MEMBERSHIP, "e8010101 0a000001 00000000"),
+        ("ff15::1", None, socket.IPV6_JOIN_GROUP, "ff15" + "00" * 13 + "01 00000000"),
+    ],
+)
+def test_macos_joins_without_an_interface_by_the_older_options(
+    monkeypatch, group, source, option, layout
+):
+    monkeypatch.setattr(options, "LINUX", False)
+    monkeypatch.setattr(options, "MACOS", True)
+    sock = Mock(family=socket.AF_INET6 if ":" in group else socket.AF_INET)
+    options.join_group(sock, ip_address(group), None, source and ip_address(source))
+    assert sock.setsockopt.call_args.args[1:] == (option, bytes.fromhex(layout))
+
+
+async def test_a_sender_of_one_size_fits_the_path_unless_its_size_was_given(network):
+    near, far = network.add_host("near"), network.add_host("far")
+    near.run(["ip", "link", "set", "e0", "mtu", "1300"])
+    for config, size in (Sending(), 1272), (Sending(packet_size=1400), 1400):
+        with near.entered():
+            async with sending(Address(far.ipv4, 9), config) as (sender, _):
+                assert fitted(config, sender).packet_size == size

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fecstream.net.addresses import pack
+from fecstream.net.addresses import CONTACTED_SIZE, pack
 from fecstream.net.ring import MOST_PACKETS, ORIGIN, PAYLOAD, Ring, commit, reserve
 from fecstream.values import Address
 from tests.net.support import payloads
@@ -15,7 +15,7 @@ MIB = 1 << 20
 def write(ring, record, packet_length=None, port=1):
     """Do as a driver does. True if the reader is to be woken."""
     at = reserve(ring.words)
-    addressed = pack(("127.0.0.1", port)) + record
+    addressed = pack(("127.0.0.1", port)) + bytes(CONTACTED_SIZE) + record
     ring.memory[8 * (at + ORIGIN) : 8 * (at + PAYLOAD) + len(record)] = addressed
     tally = np.zeros(2, np.int64)
     return commit(ring.words, tally, at, len(record), packet_length or len(record))
@@ -60,7 +60,7 @@ def test_a_coalesced_record_is_cut_into_its_packets():
 def test_small_packets_are_packed_densely_and_taken_in_bounded_batches():
     ring = Ring(4 * MIB)
     for _ in range(50_000):
-        write(ring, bytes(24))
+        write(ring, bytes(8))  # a record of 64 bytes
     assert ring.overflows == 0
     counts = [len(ring.take(4 * MIB)[0].packets) for _ in range(2)]
     assert counts[0] <= MOST_PACKETS
