@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 @option("--burst", type=float, help="Lose packets in bad spells of this mean length.")
 @option("--bad-loss", type=SHARE, help="Loss in a bad spell.  [default: 100%]")
 @option("--good-loss", type=SHARE, help="Loss between bad spells.  [default: 0%]")
+@option("--blackout", type=DURATION, help="Drop everything, both ways, for this long.")
+@option("--blackout-at", type=DURATION, help="Its start, from the first packet.  [default: 0s]")
+@option("--blackout-every", type=DURATION, help="Begin another this often.")
 @option("--delay", type=DURATION, help="Delay every packet.")
 @option("--jitter", type=DURATION, help="Delay each packet by up to this much more.")
 @option("--reorder", type=SHARE, help="Packets to hold back, so that others overtake them.")
@@ -90,7 +93,7 @@ def _show(stats: "ProxyStats") -> None:
 def _describe(link: "LinkStats") -> str:
     share = f" ({link.lost / link.received:.1%})" if link.received else ""
     parts = [f"{link.received:,} received", f"{link.lost:,} lost{share}"]
-    for name in "throttled", "overflowed", "duplicated", "corrupted", "reordered":
+    for name in "blacked_out", "throttled", "overflowed", "duplicated", "corrupted", "reordered":
         if count := getattr(link, name):
-            parts.append(f"{count:,} {name}")
+            parts.append(f"{count:,} {name.replace('_', ' ')}")
     return ", ".join([*parts, f"{link.delivered:,} delivered"])

@@ -38,6 +38,12 @@ class LinkConfig(Settings):
     """The most that delayed packets may take up."""
     seed: Annotated[int, Field(ge=0)] | None = None
     """Makes every choice repeatable."""
+    blackout: Duration = 0.0
+    """A time for which every packet is dropped."""
+    blackout_at: Duration = 0.0
+    """When it begins, counted from the first packet."""
+    blackout_every: Duration | None = None
+    """The time from the start of one blackout to the start of the next. Unset, there is one."""
 
     @property
     def bad_share(self) -> float:
@@ -56,6 +62,14 @@ class LinkConfig(Settings):
             raise ValueError(f"burst must be at least {shortest:g} to lose {self.loss:.0%}")
         return self
 
+    @model_validator(mode="after")
+    def _check_blackout(self) -> Self:
+        if not self.blackout and (self.blackout_at or self.blackout_every is not None):
+            raise ValueError("blackout_at and blackout_every time a blackout, so set blackout too")
+        if self.blackout_every is not None and self.blackout_every <= self.blackout:
+            raise ValueError("blackout_every must be longer than blackout")
+        return self
+
 
 class ProxyConfig(LinkConfig):
     """A link's impairments, which apply to each direction apart, and the proxy's own settings."""
@@ -68,3 +82,5 @@ class ProxyConfig(LinkConfig):
     """Senders served at once. One more takes the place of the longest idle."""
     flow_timeout: Annotated[Duration, Field(gt=0)] = 120.0
     """The silence after which a sender is forgotten, and replies no longer reach it."""
+    wait_for_network: bool = False
+    """At the start, wait for a name, an address or an interface that is not there yet."""

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fecstream.emulation.config import LinkConfig
-from fecstream.emulation.loss import BurstLoss, MemorylessLoss
+from fecstream.emulation.loss import Blackouts, BurstLoss, MemorylessLoss
 from fecstream.packets import Packets
 
 Destination = TypeVar("Destination")
@@ -24,7 +24,7 @@ _DRAWS = 5  # for each packet, as unpacked in `_impair`
 class LinkStats:
     """Packets. Once none is in flight:
 
-    delivered = received + duplicated - lost - throttled - overflowed
+    delivered = received + duplicated - lost - throttled - overflowed - blacked_out
     """
 
     received: int = 0
@@ -39,6 +39,8 @@ class LinkStats:
     corrupted: int = 0
     reordered: int = 0
     """Held back by `reorder_delay`."""
+    blacked_out: int = 0
+    """Dropped in a blackout."""
 
 
 class Link:
@@ -78,7 +80,10 @@ class Link:
 class SharedLink(Generic[Destination]):
     """A link that several flows share. With one seed, each `direction` has its own luck."""
 
-    def __init__(self, config: LinkConfig, direction: int = 0) -> None:
+    def __init__(
+        self, config: LinkConfig, direction: int = 0, blackouts: Blackouts | None = None
+    ) -> None:
+        self._blackouts = blackouts or Blackouts(config)
         seeds = np.random.SeedSequence(config.seed, spawn_key=[direction])
         for_loss, self._random = np.random.default_rng(seeds).spawn(2)
         self._loss = (
@@ -105,14 +110,14 @@ class SharedLink(Generic[Destination]):
     def stats(self) -> LinkStats:
         return dataclasses.replace(self._stats)
 
-    def pass_through(self, packets: Packets) -> Packets:
+    def pass_through(self, packets: Packets, now: float) -> Packets:
         """`send` and `receive` in one, with no copy, for a link that `only_loses`."""
-        survivors = packets[self._choose_survivors(len(packets))]
+        survivors = packets[self._choose_survivors(len(packets), now)]
         self._stats.delivered += len(survivors)
         return survivors
 
     def send(self, packets: Packets, destination: Destination, now: float) -> None:
-        survives = self._choose_survivors(len(packets))
+        survives = self._choose_survivors(len(packets), now)
         survivors = packets[survives].to_list()
         if self.only_loses:
             self._hold(survivors, destination, now)
@@ -134,9 +139,12 @@ class SharedLink(Generic[Destination]):
             for destination, run in itertools.groupby(arrived, itemgetter(0))
         ]
 
-    def _choose_survivors(self, count: int) -> NDArray[np.bool_]:
+    def _choose_survivors(self, count: int, now: float) -> NDArray[np.bool_]:
         survives = self._loss.survivors(count)
         self._stats.received += count
+        if count and self._blackouts.covers(now):
+            self._stats.blacked_out += count
+            return np.zeros(count, np.bool_)
         self._stats.lost += count - int(np.count_nonzero(survives))
         return survives
 

@@ -4,6 +4,8 @@ Every packet uses up the same count of random numbers, whatever becomes of it. S
 depends on the seed and on its place in the stream, and not on timing or on how it was batched.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,6 +21,21 @@ class MemorylessLoss:
 
     def survivors(self, count: int) -> NDArray[np.bool_]:
         return self._random.random(count) >= self._loss
+
+
+class Blackouts:
+    """When a link is dark. Its two directions share one, whose time starts at the first packet."""
+
+    def __init__(self, config: LinkConfig) -> None:
+        self._config = config
+        self._first_begins: float | None = None
+
+    def covers(self, now: float) -> bool:
+        """Is a packet that is sent at `now` dropped?"""
+        if self._first_begins is None:
+            self._first_begins = now + self._config.blackout_at
+        since, period = now - self._first_begins, self._config.blackout_every or math.inf
+        return since >= 0 and since % period < self._config.blackout
 
 
 class BurstLoss:

@@ -12,6 +12,7 @@ from fecstream.emulation.config import ProxyConfig
 from fecstream.emulation.link import LinkStats
 from fecstream.emulation.relay import Relay
 from fecstream.net import warm_up
+from fecstream.net.monitor import when_available
 from fecstream.net.threads import run_on_own_loop
 from fecstream.values import Address, AddressLike, parse_address
 
@@ -58,14 +59,18 @@ async def open_proxy(
     `options` are the fields of `ProxyConfig`, and override those of `config`. Leaving the context
     discards the packets that are still in flight.
     """
-    arguments = parse_address(listen), parse_address(to), ProxyConfig.merge(config, options)
+    addresses = parse_address(listen), parse_address(to)
+    settings = ProxyConfig.merge(config, options)
     opened = concurrent.futures.Future[Relay]()
     opened.set_running_or_notify_cancel()  # so that cancelling a waiter leaves it alone
     stopping = threading.Event()
 
+    async def open_relay() -> Relay:
+        return Relay(*addresses, settings, stopping)
+
     async def serve() -> None:
         warm_up()
-        relay = Relay(*arguments, stopping)
+        relay = await when_available(open_relay, settings.wait_for_network)
         opened.set_result(relay)
         await relay.run()
 

@@ -6,6 +6,7 @@ thread of its own, so a host application that is busy delays packets and loses n
 """
 
 import asyncio
+import contextlib
 import dataclasses
 import ipaddress
 import logging
@@ -15,6 +16,7 @@ from typing import Any
 
 from fecstream.emulation.config import ProxyConfig
 from fecstream.emulation.link import SharedLink
+from fecstream.emulation.loss import Blackouts
 from fecstream.errors import ArgumentError
 from fecstream.net import UdpSocket
 from fecstream.net.reader import SocketReader
@@ -56,6 +58,9 @@ class _Flow:
     port: _Port
     replies: asyncio.Task[None]
     last_used: float
+    sender: Address
+    """As last seen, with the address that it contacted."""
+    target: Address
 
 
 class Relay:
@@ -69,20 +74,21 @@ class Relay:
     ) -> None:
         self._config, self._stopping = config, stopping
         self._target_interface = config.interface if _is_group(to) else None
-        with self._open_towards(to) as probe:
-            self.target = probe.peer
         interface = config.interface if _is_group(listen) or not _is_group(to) else None
-        socket = UdpSocket.listen(listen, interface=interface, fragment=True)
-        self.address = socket.address
-        if _reaches(self.target, self.address):
-            socket.close()
-            raise ArgumentError(f"the proxy would forward to itself: {to} is where it listens")
+        with contextlib.ExitStack() as on_failure:
+            self._target = on_failure.enter_context(self._open_towards(to))  # follows the name
+            socket = UdpSocket.listen(listen, interface=interface, fragment=True)
+            self.address = on_failure.enter_context(socket).address
+            if _reaches(self._target.peer, self.address):
+                raise ArgumentError(f"the proxy would forward to itself: {to} is where it listens")
+            self._listener = _Port(socket, _LISTENER_RING_BYTES)
+            on_failure.pop_all()
 
         # On both links, a packet's destination is named by the sender whose flow it is in.
-        self.forward = SharedLink[Address](config, direction=0)
-        self.backward = SharedLink[Address](config, direction=1)
+        blackouts = Blackouts(config)
+        self.forward = SharedLink[Address](config, 0, blackouts)
+        self.backward = SharedLink[Address](config, 1, blackouts)
         self.flows: dict[Address, _Flow] = {}
-        self._listener = _Port(socket, _LISTENER_RING_BYTES)
         self._past_drops = 0
         self._drops_lock = threading.Lock()
         self._warned = False
@@ -112,6 +118,7 @@ class Relay:
                 flow.replies.cancel()
                 flow.port.close()
             self._listener.close()
+            self._target.close()
 
     def _fail(self, _: object, context: dict[str, Any]) -> None:
         if not self._failed.done():
@@ -127,7 +134,7 @@ class Relay:
                 await (port.has_backlog.wait() if port.reader.sleep() else asyncio.sleep(0))
                 for origin, packets in port.reader.take(_BATCH_BYTES):
                     if link.only_loses:
-                        send(sender or origin, link.pass_through(packets))
+                        send(sender or origin, link.pass_through(packets, self._loop.time()))
                     else:
                         link.send(packets, sender or origin, self._loop.time())
                 self._deliver()
@@ -150,15 +157,17 @@ class Relay:
         self._timer = self._loop.call_at(min(deadlines), self._deliver) if deadlines else None
 
     def _send_forward(self, sender: Address, packets: Packets) -> None:
+        if sender in self.flows and self.flows[sender].target != self._target.peer:
+            self._close_flow(sender)
         if flow := self.flows.get(sender) or self._open_flow(sender):
-            flow.last_used = self._loop.time()
-            self._send_all(flow.port.socket, packets, self.target)
+            flow.sender, flow.last_used = sender, self._loop.time()
+            self._send_all(flow.port.socket, packets, flow.target)
         else:
             self._past_drops += len(packets)
 
     def _send_backward(self, sender: Address, packets: Packets) -> None:
         if flow := self.flows.get(sender):
-            flow.last_used = self._loop.time()
+            sender, flow.last_used = flow.sender, self._loop.time()
         self._send_all(self._listener.socket, packets, sender)
 
     def _send_all(self, socket: UdpSocket, packets: Packets, to: Address) -> None:
@@ -173,8 +182,9 @@ class Relay:
     def _open_flow(self, sender: Address) -> _Flow | None:
         if len(self.flows) >= self._config.max_flows:
             self._close_flow(min(self.flows, key=lambda known: self.flows[known].last_used))
+        target = self._target.peer
         try:
-            port = _Port(self._open_towards(self.target), _FLOW_RING_BYTES)
+            port = _Port(self._open_towards(target), _FLOW_RING_BYTES)
         except (OSError, RuntimeError) as error:  # no descriptors left, or no threads
             if not self._warned:
                 log.warning("cannot serve %s (%s): lower max_flows", sender, error)
@@ -182,7 +192,7 @@ class Relay:
             return None
         replies = self._start_reading(port, self.backward, self._send_backward, sender)
         with self._drops_lock:
-            flow = self.flows[sender] = _Flow(port, replies, self._loop.time())
+            flow = self.flows[sender] = _Flow(port, replies, self._loop.time(), sender, target)
         return flow
 
     def _close_flow(self, sender: Address) -> None:

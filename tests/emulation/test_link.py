@@ -167,3 +167,41 @@ def test_the_counts_add_up():
 def test_a_wrong_setting_is_named(options, words):
     with pytest.raises(ArgumentError, match=words):
         LinkConfig(**options)
+
+
+def survivors_by_second(**options):
+    """Of one packet a second, from a time far from zero."""
+    link = Link(LinkConfig(seed=1, **options))
+    for second, packet in enumerate(numbered(12)):
+        link.send(Packets.of([packet]), 1000.0 + second)
+    return [int.from_bytes(packet) for _, packet in drain(link)], link.stats
+
+
+@pytest.mark.parametrize("delay", [0, "1.5s"])
+@pytest.mark.parametrize(
+    ("timing", "dark"),
+    [
+        ({}, {0, 1}),
+        ({"blackout_at": "5s"}, {5, 6}),
+        ({"blackout_at": 4, "blackout_every": 5}, {4, 5, 9, 10}),
+    ],
+)
+def test_a_blackout_is_timed_from_the_first_packet(timing, dark, delay):
+    arrived, stats = survivors_by_second(blackout="2s", delay=delay, **timing)
+    assert arrived == sorted(set(range(12)) - dark)
+    assert (stats.blacked_out, stats.lost) == (len(dark), 0)
+
+
+def test_a_blackout_changes_no_other_packets_fate():
+    without, _ = survivors_by_second(loss=0.4)
+    arrived, stats = survivors_by_second(loss=0.4, blackout=3, blackout_at=2)
+    assert arrived == [second for second in without if not 2 <= second < 5]
+    assert stats.delivered == stats.received - stats.lost - stats.blacked_out
+
+
+@pytest.mark.parametrize(
+    "options", [{"blackout_at": 1}, {"blackout_every": 1}, {"blackout": 2, "blackout_every": 2}]
+)
+def test_a_blackout_that_makes_no_sense_is_refused(options):
+    with pytest.raises(ArgumentError, match="blackout"):
+        LinkConfig(**options)
