@@ -1,15 +1,17 @@
 """The end of a tunnel that applications send to."""
 
 import asyncio
+import functools
 import secrets
 from dataclasses import dataclass
 from time import monotonic
 
 from fecstream.net import UdpSocket
 from fecstream.net.driver import Driver
+from fecstream.net.monitor import Outage
 from fecstream.net.reader import SocketReader
 from fecstream.net.waker import Waker
-from fecstream.startup import sending
+from fecstream.startup import opened, sending
 from fecstream.streams.events import Output
 from fecstream.streams.receiving.core import RING_SIZE
 from fecstream.tunnel.common import (
@@ -35,12 +37,13 @@ async def run_client(
     listen: Address, to: Address, config: TunnelConfig, stats: TunnelStats, ready: OnListening
 ) -> None:
     """Carry what arrives at `listen` to the server at `to`, and replies back, until cancelled."""
-    async with sending(to, config) as (link, workers):
+    listen_locally = functools.partial(UdpSocket.listen, listen, fragment=True)
+    async with (
+        sending(to, config) as (link, workers),
+        opened(listen_locally, config.wait_for_network) as (local, _),
+    ):
         receiver, has_backlog = config.new_receiver(), Waker()
-        with (
-            UdpSocket.listen(listen, fragment=True) as local,
-            SocketReader(local, _LOCAL_RING_SIZE, has_backlog.wake) as reader,
-        ):
+        with SocketReader(local, _LOCAL_RING_SIZE, has_backlog.wake) as reader:
             outgoing = OutgoingStream(link, link.peer, workers, config, stats)
             client = _Client(local, outgoing, config, stats)
             incoming = Driver(receiver, link, workers, ring_size=RING_SIZE, on_events=client.reply)
@@ -71,6 +74,7 @@ class _Client:
         self._local, self._outgoing, self._config, self._stats = local, outgoing, config, stats
         self._by_origin: dict[Address, _Flow] = {}
         self._by_number: dict[int, _Flow] = {}
+        self._shortage = Outage()
         # From a random start, so that replies meant for an earlier client find no flow here.
         self._last_number = secrets.randbits(32)
 
@@ -79,11 +83,10 @@ class _Client:
             await (has_backlog.wait() if reader.sleep() else asyncio.sleep(0))
             for origin, datagrams in reader.take(_BYTES_PER_TURN):
                 if flow := self._by_origin.get(origin) or self._open_flow(origin):
-                    flow.last_used = monotonic()
+                    flow.origin, flow.last_used = origin, monotonic()
                     self._outgoing.send(LABEL.pack(TO_SERVER, flow.number), datagrams)
                 else:
-                    refuse_flow(datagrams, self._config, self._stats)
-            await self._outgoing.wait_for_room()
+                    refuse_flow(datagrams, self._config, self._stats, self._shortage)
 
     def reply(self, events: list[Output]) -> None:
         for _, number, datagrams in by_flow(events, TO_CLIENT, self._stats):
@@ -100,6 +103,9 @@ class _Client:
                 if monotonic() - flow.last_used > self._config.flow_timeout:
                     del self._by_number[flow.number], self._by_origin[flow.origin]
             self._stats.flows = len(self._by_number)
+            self._outgoing.count_expired()
+            if self._stats.flows < self._config.max_flows:
+                self._shortage.end("taking new flows again")
 
     def _open_flow(self, origin: Address) -> _Flow | None:
         if len(self._by_origin) >= self._config.max_flows:

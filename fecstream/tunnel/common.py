@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import itertools
-import logging
 import operator
 import struct
 import time
@@ -16,6 +15,7 @@ from pydantic import Field
 from fecstream.errors import FecError
 from fecstream.net import UdpSocket
 from fecstream.net.driver import Driver, clock
+from fecstream.net.monitor import Outage
 from fecstream.net.threads import Workers
 from fecstream.packets import Packets
 from fecstream.settings import Duration
@@ -26,15 +26,16 @@ from fecstream.streams.sending.core import StreamSender
 from fecstream.values import Address
 from fecstream.wire.packer import Packer
 
-log = logging.getLogger(__name__)
-
 OnListening = Callable[[Address], None]
 
 # The direction doubles as the label's version, and stops a packet being reflected to its sender.
 LABEL = struct.Struct("<BI")  # direction, flow
 TO_SERVER, TO_CLIENT = 1, 2
 
-_OVERDRAFT = 4 * 2**20  # an application cannot be made to wait, so its bursts are queued
+# An application cannot be made to wait, so its bursts are queued, within these bounds.
+_OVERDRAFT = 16 * 2**20
+_MAX_QUEUE_AGE = 0.3
+_QUIET_SECONDS = 3.0  # drops closer together than this are one overload
 
 
 class TunnelConfig(SenderConfig):
@@ -42,14 +43,23 @@ class TunnelConfig(SenderConfig):
 
     ordered: bool = True
     max_wait: Duration = ReceiverConfig().max_wait
+    wait_for_network: bool = True
     max_flows: Annotated[int, Field(ge=1)] = 512
     flow_timeout: Annotated[Duration, Field(gt=0)] = 120.0
 
     @property
     def receiving(self) -> ReceiverConfig:
         return ReceiverConfig(
-            ordered=self.ordered, max_wait=self.max_wait, interface=self.interface, key=self.key
+            ordered=self.ordered,
+            max_wait=self.max_wait,
+            interface=self.interface,
+            key=self.key,
+            wait_for_network=self.wait_for_network,
         )
+
+    @property
+    def is_packet_size_required(self) -> bool:
+        return False  # no path ends a tunnel
 
     def new_receiver(self) -> StreamReceiver:
         return StreamReceiver(self.receiving, self.receiving.memory_limit // 2, clock())
@@ -69,7 +79,7 @@ class TunnelStats:
     lost: int = 0
     """On the link, on their way here."""
     refused: int = 0
-    """At this end: past the flow limit, of an unknown flow, or with a queue full."""
+    """At this end: past the flow limit, of an unknown flow or a silent client, or overloaded."""
     flows: int = 0
 
     def note(self, link: ReceiverStats) -> None:
@@ -87,30 +97,47 @@ class OutgoingStream:
         config: TunnelConfig,
         stats: TunnelStats,
     ) -> None:
-        self._core = StreamSender(config, Packer(config.key, time.time()), clock())
-        self._stats = stats
+        packer = Packer(config.key, time.time())
+        self._core = StreamSender(config, packer, clock(), max_queue_age=_MAX_QUEUE_AGE)
+        self._stats, self._expired = stats, 0
+        self._overload, self._last_drop = Outage(), 0.0
         self.driver = Driver(self._core, link, workers, peer=to)
         self.driver.advance()
 
     def send(self, label: bytes, datagrams: Packets) -> None:
         """Put an application's datagrams into the tunnel, or refuse them if it is far behind."""
         if self._core.room < -_OVERDRAFT:
-            self._stats.refused += len(datagrams)
+            self._refuse(len(datagrams))
             return
-        self._core.write_many([label + datagram for datagram in datagrams.to_list()])
+        self._core.write_many([label + datagram for datagram in datagrams.to_list()], clock())
         self._stats.entered += len(datagrams)
         self.driver.advance()
+        self.count_expired()
 
-    async def wait_for_room(self) -> None:
-        if self._core.room <= 0:
-            await self.driver.until(lambda: self._core.room > 0)
+    def count_expired(self) -> None:
+        """Bring the counts up to date on the datagrams that have waited too long."""
+        if expired := self._core.stats.messages_dropped - self._expired:
+            self._expired += expired
+            self._stats.entered -= expired
+            self._refuse(expired)
+        elif self._overload.is_on and clock() - self._last_drop > _QUIET_SECONDS:
+            self._overload.end(f"the link to {self.driver.peer} keeps up again")
 
     async def end(self) -> None:
         """End the stream cleanly, if that can be done at once."""
-        with self.driver, contextlib.suppress(TimeoutError, FecError):
+        with contextlib.closing(self), contextlib.suppress(TimeoutError, FecError):
             self._core.end(clock())
             async with asyncio.timeout(1):
                 await self.driver.until(lambda: self._core.is_idle and not self.driver.is_blocked)
+
+    def close(self) -> None:
+        self.driver.close()
+        self.count_expired()
+
+    def _refuse(self, count: int) -> None:
+        self._stats.refused += count
+        self._last_drop = clock()
+        self._overload.begin(f"dropping datagrams: the link to {self.driver.peer} is overloaded")
 
 
 def by_flow(
@@ -131,16 +158,17 @@ def by_flow(
 
 def deliver(socket: UdpSocket, datagrams: Packets, to: Address, stats: TunnelStats) -> None:
     """Hand datagrams that have crossed the tunnel to the application."""
-    sent = socket.send(datagrams, to)
+    errors_before = socket.send_errors
+    sent = socket.send(datagrams, to) - (socket.send_errors - errors_before)
     stats.left += sent
     stats.refused += len(datagrams) - sent
 
 
-def refuse_flow(datagrams: Packets, config: TunnelConfig, stats: TunnelStats) -> None:
-    if not stats.refused:
-        log.warning(
-            "refusing new flows: %d are open, and max_flows is %d", stats.flows, config.max_flows
-        )
+def refuse_flow(
+    datagrams: Packets, config: TunnelConfig, stats: TunnelStats, shortage: Outage
+) -> None:
+    limit = f"{stats.flows} are open, and max_flows is {config.max_flows}"
+    shortage.begin(f"refusing new flows: {limit}")
     stats.refused += len(datagrams)
 
 

@@ -3,15 +3,15 @@
 import asyncio
 import ipaddress
 import logging
+import math
 from dataclasses import dataclass, field
-from time import monotonic
 
-from fecstream.core import Lane
 from fecstream.errors import NetworkError
 from fecstream.net import UdpSocket
-from fecstream.net.driver import Driver
+from fecstream.net.driver import Driver, clock
+from fecstream.net.monitor import Outage
 from fecstream.net.threads import Workers
-from fecstream.startup import listening
+from fecstream.startup import listening, opened
 from fecstream.streams.events import End, Output
 from fecstream.streams.receiving.core import RING_SIZE, StreamReceiver
 from fecstream.tunnel.common import (
@@ -31,19 +31,24 @@ from fecstream.values import Address
 
 log = logging.getLogger(__name__)
 
+_SHORTEST_SILENCE = 2.0  # four of an idle client's marks
+
 
 async def run_server(
     listen: Address, to: Address, config: TunnelConfig, stats: TunnelStats, ready: OnListening
 ) -> None:
     """Hand what clients send to `listen` on to `to`, and replies back, until cancelled."""
-    async with listening(listen, config.receiving) as (link, workers):
-        with await workers.run(Lane.NETWORK, lambda: UdpSocket.towards(to)) as probe:
-            target = probe.peer  # resolved once, so that no flow waits for DNS
+    async with (
+        # It sends nothing. It follows the service's name, so that no flow waits for a lookup.
+        opened(lambda: UdpSocket.towards(to), config.wait_for_network) as (service, _),
+        listening(listen, config.receiving) as (link, workers),
+    ):
+        link.fit_packets(config.packet_size)
         host = link.address.host.partition("%")[0]
         if config.key is None and not (host and ipaddress.ip_address(host).is_loopback):
             log.warning("with no key, anyone who can reach %s can use this tunnel", link.address)
         receiver = config.new_receiver()
-        server = _Server(link, target, receiver, workers, config, stats)
+        server = _Server(link, service, receiver, workers, config, stats)
         incoming = Driver(receiver, link, workers, ring_size=RING_SIZE, on_events=server.forward)
         try:
             ready(link.address)
@@ -65,56 +70,73 @@ class _Flow:
 
 @dataclass(slots=True)
 class _Client:
-    origin: Address
+    session: int
+    last_heard: float
     flows: dict[int, _Flow] = field(default_factory=dict)
     replies: OutgoingStream | None = None  # nothing travels back until the service replies
-    has_failed: bool = False
 
 
 class _Server:
     def __init__(
         self,
         link: UdpSocket,
-        target: Address,
+        service: UdpSocket,
         receiver: StreamReceiver,
         workers: Workers,
         config: TunnelConfig,
         stats: TunnelStats,
     ) -> None:
-        self._link, self._target, self._receiver = link, target, receiver
+        self._link, self._service, self._receiver = link, service, receiver
         self._workers, self._config, self._stats = workers, config, stats
         self._loop = asyncio.get_running_loop()
         self._clients: dict[int, _Client] = {}
+        self._target = service.peer
+        self._shortage = Outage()
 
     def forward(self, events: list[Output]) -> None:
         for session, number, datagrams in by_flow(events, TO_SERVER, self._stats):
             if flow := self._flow(session, number):
-                flow.last_used = monotonic()
+                flow.last_used = clock()
                 deliver(flow.socket, datagrams, self._target, self._stats)
             else:
-                refuse_flow(datagrams, self._config, self._stats)
+                refuse_flow(datagrams, self._config, self._stats, self._shortage)
         for event in events:
-            if type(event) is End and event.clean:
-                self._close_flows(event.sender, used_before=monotonic() + 1)
+            if type(event) is End and event.clean and event.sender in self._clients:
+                self._close_flows(self._clients[event.sender])
 
     async def sweep(self) -> None:
+        timeout = self._config.flow_timeout
         while True:
             await asyncio.sleep(self._config.sweep_interval)
-            for session, client in list(self._clients.items()):
-                client.origin = self._receiver.origin_of(session) or client.origin
-                self._close_flows(session, used_before=monotonic() - self._config.flow_timeout)
+            has_moved, self._target = self._target != self._service.peer, self._service.peer
+            for client in list(self._clients.values()):
+                self._locate(client)
+                if client.replies:
+                    client.replies.count_expired()
+                is_gone = clock() - client.last_heard > max(timeout, _SHORTEST_SILENCE)
+                self._close_flows(client, math.inf if is_gone or has_moved else clock() - timeout)
+            if self._stats.flows < self._config.max_flows:
+                self._shortage.end("taking new flows again")
 
     async def close(self) -> None:
         try:
             streams = [client.replies for client in self._clients.values() if client.replies]
             await asyncio.gather(*(stream.end() for stream in streams))
         finally:
-            for session in list(self._clients):
-                self._close_flows(session, used_before=monotonic() + 1)
+            for client in list(self._clients.values()):
+                self._close_flows(client)
+
+    def _locate(self, client: _Client) -> Address | None:
+        """Aim its replies at where its newest packet came from. None while it is silent."""
+        origin = self._receiver.origin_of(client.session)
+        if origin:
+            client.last_heard = self._receiver.last_heard(client.session) or client.last_heard
+            if client.replies:
+                client.replies.driver.peer = origin
+        return origin
 
     def _flow(self, session: int, number: int) -> _Flow | None:
-        client = self._clients.get(session) or _Client(Address("", 0))
-        client.origin = self._receiver.origin_of(session) or client.origin
+        client = self._clients.get(session) or _Client(session, clock())
         if number not in client.flows:
             if self._stats.flows >= self._config.max_flows:
                 return None
@@ -129,26 +151,19 @@ class _Server:
         return client.flows[number]
 
     def _reply(self, client: _Client, flow: _Flow) -> None:
+        to = self._locate(client)
         for origin, datagrams in flow.socket.receive():
-            if origin != self._target or not client.origin.port:
+            if origin != self._target or to is None:
                 self._stats.refused += len(datagrams)
                 continue
             if client.replies is None or client.replies.driver.failure:
                 client.replies = OutgoingStream(
-                    self._link, client.origin, self._workers, self._config, self._stats
+                    self._link, to, self._workers, self._config, self._stats
                 )
-            client.replies.driver.peer = client.origin
-            flow.last_used = monotonic()
+            flow.last_used = clock()
             client.replies.send(flow.label, datagrams)
-            if client.replies.driver.failure:  # a small MTU must not end the others' tunnels
-                self._stats.refused += len(datagrams)
-                if not client.has_failed:
-                    log.warning("replies are being lost: %s", client.replies.driver.failure)
-                client.has_failed = True
 
-    def _close_flows(self, session: int, used_before: float) -> None:
-        if (client := self._clients.get(session)) is None:
-            return
+    def _close_flows(self, client: _Client, used_before: float = math.inf) -> None:
         for number, flow in list(client.flows.items()):
             if flow.last_used < used_before:
                 self._loop.remove_reader(flow.socket.fileno())
@@ -156,6 +171,6 @@ class _Server:
                 del client.flows[number]
                 self._stats.flows -= 1
         if not client.flows:
-            del self._clients[session]
+            del self._clients[client.session]
             if client.replies:
-                client.replies.driver.close()
+                client.replies.close()

@@ -176,24 +176,3 @@ async def test_ffmpeg_gets_through_with_the_tunnel_and_not_without(application):
     assert b"".join(protected.heard) == b"".join(reference.heard)
     assert len(bare.heard) < 0.9 * len(reference.heard)
     assert "anyone" not in server.stderr
-
-
-async def test_a_reply_beyond_the_mtu_does_not_end_the_server(application, caplog):
-    with network_or_skip(mtu=1300) as network:
-        near, far = map(network.add_host, ["near", "far"])
-        with far.entered():
-            service = await application(echo=True)
-            async with tunnel_end(run_server, service.address, Address(far.ipv4, 0)) as (
-                server,
-                stats,
-            ):
-                with near.entered():
-                    user = await application()
-                    async with tunnel_end(run_client, server, packet_size=1200) as (client, _):
-                        with far.entered():  # where the server opens the flow's socket
-                            user.send(bytes(1350), client)
-                            await until(lambda: stats.refused)
-                        user.send(b"small", client)
-                        await until(lambda: user.heard)
-    assert user.heard == [b"small"]
-    assert "lower packet_size" in caplog.text
