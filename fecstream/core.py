@@ -55,8 +55,6 @@ class Core(Generic[Event]):
 
     batch_packets = 512
     """The most packets that one `receive` should get."""
-    batch_delay = 0.0
-    """How long a packet may wait for others to join its batch."""
 
     def __init__(self) -> None:
         self.jobs: deque[Job[Any]] = deque()
@@ -71,6 +69,11 @@ class Core(Generic[Event]):
     def deadline(self) -> float:
         """When `tick` is due; infinite if never. A `tick` must move it on, or make progress."""
         return math.inf
+
+    @property
+    def batch_delay(self) -> float:
+        """How long after one batch the next may gather."""
+        return 0.0
 
     @property
     def is_full(self) -> bool:

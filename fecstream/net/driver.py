@@ -26,7 +26,7 @@ _SHORT_SLEEP = 0.005
 _PATH_INTERVAL = 0.5  # between looks at the path's MTU
 # A drop rule at either end takes a segmented send whole, so only rates that need it get it.
 _SEGMENTING_RATE = 500e6
-_BYTES_PER_TAKE = 2**20
+_BYTES_PER_TAKE = 2**21
 
 
 class Driver(Generic[Event]):
@@ -57,8 +57,9 @@ class Driver(Generic[Event]):
         self._on_events = on_events
         self._loop = asyncio.get_running_loop()
         self._pacer = Pacer()
-        self._reader = SocketReader(socket, ring_size, self._on_backlog) if ring_size else None
+        self._reader = SocketReader(socket, ring_size, self.advance) if ring_size else None
         self._arrivals: deque[Arrival] = deque()
+        self._next_read = -math.inf
         self._unsent: Transmit | None = None  # paid for, but the socket was full
         self._timer: asyncio.Handle | None = None
         self._timer_due = math.inf
@@ -144,7 +145,8 @@ class Driver(Generic[Event]):
                 self._start(core.jobs.popleft())
             elif not (self._transmit(now) | self._receive(now) | self._tick(now) or core.jobs):
                 pause = self._pacer.delay(now)
-                return min(core.deadline, now + pause if pause else math.inf)
+                next_read = self._next_read if self._next_read > now else math.inf
+                return min(core.deadline, now + pause if pause else math.inf, next_read)
         return now
 
     def _fit_packets(self, now: float) -> None:
@@ -178,8 +180,10 @@ class Driver(Generic[Event]):
         if reader is None or core.is_full:
             return False
         if not arrivals:
-            if not reader.backlog and reader.sleep():
+            if now < self._next_read or (not reader.backlog and reader.sleep()):
                 return False
+            if reader.backlog <= _BYTES_PER_TAKE:  # or a busy link would be read in crumbs
+                self._next_read = now + core.batch_delay
             arrivals.extend(reader.take(_BYTES_PER_TAKE))
         origin, packets = arrivals.popleft()
         if len(packets) > core.batch_packets:
@@ -192,8 +196,8 @@ class Driver(Generic[Event]):
         if now < self._core.deadline:
             return False
         self.count_overflows()
-        is_drained = not (self._arrivals or (self._reader and self._reader.backlog))
-        self._core.tick(now, is_drained)
+        is_behind = now >= self._next_read and self._reader and self._reader.backlog
+        self._core.tick(now, is_drained=not (self._arrivals or is_behind))
         return True
 
     def _start(self, job: Job[Any]) -> None:
@@ -212,12 +216,6 @@ class Driver(Generic[Event]):
         except Exception as failure:
             self.close(failure)
         self.advance()
-
-    def _on_backlog(self) -> None:
-        if self._core.batch_delay:
-            self._set_timer(clock() + self._core.batch_delay)
-        else:
-            self.advance()
 
     def _set_timer(self, due: float) -> None:
         if due >= self._timer_due or self.failure:

@@ -52,7 +52,6 @@ class BroadcastReceiver(Core[Ended]):
     """Follows many broadcasts at once, and reports each as it ends."""
 
     batch_packets = 4096
-    batch_delay = 0.002  # larger batches cost less, and a file is in no hurry
 
     def __init__(
         self,
@@ -85,6 +84,11 @@ class BroadcastReceiver(Core[Ended]):
     @property
     def is_idle(self) -> bool:
         return not (len(self._sessions) or self._leaving or self._closing)
+
+    @property
+    def batch_delay(self) -> float:
+        """Larger batches cost less, but a sender with feedback takes the wait for a queue."""
+        return 0.002 if self._reporters else 0.005
 
     @property
     def is_full(self) -> bool:
