@@ -25,7 +25,7 @@ _TIMER_STEP = 0.001
 _SHORT_SLEEP = 0.005
 _PATH_INTERVAL = 0.5  # between looks at the path's MTU
 # A drop rule at either end takes a segmented send whole, so only rates that need it get it.
-_SEGMENTING_RATE = 500e6
+_SEGMENTING_RATE = 40_000  # packets a second
 _BYTES_PER_TAKE = 2**21
 
 
@@ -170,7 +170,8 @@ class Driver(Generic[Event]):
 
     def _send(self, transmit: Transmit) -> None:
         packets, to = transmit.packets, transmit.to or self.peer
-        sent = self._socket.send(packets, to, self._core.rate > _SEGMENTING_RATE)
+        is_fast = self._core.rate > _SEGMENTING_RATE * 8 * packets.lengths.item(0)
+        sent = self._socket.send(packets, to, is_fast)
         self._unsent = rest = Transmit(packets[sent:], transmit.to) if sent < len(packets) else None
         if rest:
             self._start(Job(Lane.NETWORK, self._socket.wait_for_room, lambda *_: self._send(rest)))
