@@ -23,7 +23,9 @@ from fecstream.feedback.steps import Baseline, Sample, Step
 
 INITIAL_RATE, LEAST_RATE = 3e6, 32e3
 
-_GENTLE_GAIN, _RAISE_GAIN, _FAST_GAIN, _STARTUP_GAIN = 1.1, 1.25, 1.5, 2.5
+_GENTLE_GAIN, _RAISE_GAIN, _FAST_GAIN = 1.1, 1.25, 1.5
+_OPENING_GAIN, _STARTUP_GAIN = 4.0, 2.5
+_SMALL_FLIGHT = 2.4e6  # bits in a round trip; up to here, even a large overshoot costs little
 _LOWER_GAIN, _AFTER_LOSS_GAIN, _DEEPEST_GAIN = 0.8, 0.7, 0.5
 _CRUISE_GAIN, _SHALLOW_CRUISE_GAIN = 0.98, 0.95
 _MOST_YIELD = 0.1  # of the capacity, at each step of a standing queue
@@ -74,7 +76,9 @@ class CongestionController:
             return
         if self._end_of_raise:
             self._note_overflow(Step.between(self._end_of_raise, sample, burstiness), now)
-        first = self._first = self._first or sample
+        if self._first is None or self._first.packets_sent == sample.packets_sent:
+            self._first = sample  # a step begins with its first packet
+        first = self._first
         packets = sample.packets_sent - first.packets_sent
         if sample.sent_at - first.sent_at < self._shortest_step or packets < _FEWEST_PACKETS:
             return
@@ -84,6 +88,11 @@ class CongestionController:
             self._finish(step)
             self.restart_step(now)
             self._end_of_raise = first if was_raising and self._phase is _Phase.LOWER else None
+
+    def random_part(self, loss: Loss) -> Loss:
+        """What will go on of a recent `loss`, now that the rate has answered it."""
+        baseline = self._baseline
+        return baseline.loss if baseline.loss.packets and baseline.is_exceeded_by(loss) else loss
 
     def restart_step(self, now: float) -> None:
         """Disregard what was sent until now, as after a blackout."""
@@ -164,6 +173,8 @@ class CongestionController:
         """Only what was carried counts, so a sender with little to send proves nothing."""
         if not self.has_found_limit:
             self._baseline.learn(step.loss)
+            is_small = step.sent_rate * max(self._round_trip, _SHORTEST_STEP) < _SMALL_FLIGHT
+            self._gain = _OPENING_GAIN if is_small and not step.has_paused else _STARTUP_GAIN
         elif step.sent_rate > _NEARLY * self.rate:
             self._clear_raises += 1
             if self._clear_raises > 2:

@@ -61,6 +61,11 @@ class Leaders:
         return max((each.loss for each in self._leaders), default=Loss())
 
     @property
+    def random_loss(self) -> Loss:
+        leaders = self._leaders.values()
+        return max((e.controller.random_part(e.receiver.loss) for e in leaders), default=Loss())
+
+    @property
     def round_trip(self) -> float | None:
         return max((each.round_trip for each in self._leaders.values()), default=None)
 

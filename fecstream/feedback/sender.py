@@ -98,6 +98,11 @@ class Feedback:
         return self._leaders.loss if is_known else None
 
     @property
+    def random_loss(self) -> Loss | None:
+        """`loss`, without what came from sending too fast for a moment."""
+        return self.loss and self._leaders.random_loss
+
+    @property
     def round_trip(self) -> float | None:
         """Of the furthest receiver that is followed, without queueing. None before any report."""
         return self._leaders.round_trip

@@ -35,10 +35,6 @@ def short_blocks(monkeypatch):
     monkeypatch.setattr(sender_core, "_LONGEST_BLOCK", 200)
 
 
-def data_bytes(net):
-    return sum(batch.size for batch in net.sent if batch.data[7] & 0x7F == Kind.FILE_DATA)
-
-
 @pytest.mark.parametrize("loss", [0, 0.01, 0.1, 0.3])
 def test_the_cost_follows_the_loss_and_no_symbol_is_repeated(net, tmp_path, loss):
     path = write(tmp_path / "file", 15_000_000)
@@ -98,7 +94,7 @@ def test_a_full_disk_is_named_at_the_sender(net, tmp_path, monkeypatch):
 def test_success_waits_until_the_files_are_durable(net, tmp_path):
     member = net.add(tmp_path / "out")
     sender = net.send(write(tmp_path / "file", 500_000), HOST, timeout=2)
-    net.run(until=lambda: data_bytes(net))
+    net.run(until=lambda: net.data_bytes)
     member.station.driver.stalled.add(Lane.SYNCING)
     net.run(10)
     assert not sender.is_done
@@ -121,7 +117,7 @@ def test_a_group_shares_its_repair_and_the_late_and_the_restarted_catch_up(net, 
     tree = make_tree(tmp_path / "tree", large=3_000_000)
     members = [net.add(tmp_path / f"out{n}", {"loss": 0.05 * n}) for n in range(4)]
     sender = net.send(tree, receivers=5)
-    net.run(until=lambda: data_bytes(net) > 1_000_000)
+    net.run(until=lambda: net.data_bytes > 1_000_000)
     net.stop(members[1])
     members.append(net.add(tmp_path / "late"))
     net.run(0.3)
@@ -136,7 +132,7 @@ def test_a_group_shares_its_repair_and_the_late_and_the_restarted_catch_up(net, 
 def test_a_dead_receiver_is_named_and_left_behind(net, tmp_path, wanted, problem):
     alive, dead = net.add(tmp_path / "alive"), net.add(tmp_path / "dead")
     sender = net.send(write(tmp_path / "file", 2_000_000), timeout=3, receivers=wanted)
-    net.run(until=lambda: data_bytes(net) > 500_000)
+    net.run(until=lambda: net.data_bytes > 500_000)
     net.stop(dead)
     found = net.run()
     assert found == problem or problem in found
@@ -181,7 +177,7 @@ def test_sending_a_tree_again_costs_only_the_changed_blocks(net, tmp_path, overw
     changed = write(tmp_path / "tree/21", BLOCK // 2, seed="new")
     net.send(tmp_path / "tree", HOST)
     assert net.run() is None
-    assert BLOCK < data_bytes(net) < 1.05 * BLOCK
+    assert BLOCK < net.data_bytes < 1.05 * BLOCK
     files = member.station.reports[1].files
     assert [file.status for file in files].count("unchanged") == 39
     assert files[21].path.read_bytes() == changed.read_bytes()
@@ -192,7 +188,7 @@ def test_sending_a_tree_again_costs_only_the_changed_blocks(net, tmp_path, overw
 def test_after_a_kill_only_what_is_missing_is_sent(net, tmp_path, killed):
     path, member = write(tmp_path / "tree/file", 20 * BLOCK), net.add(tmp_path / "out")
     sender = net.send(path.parent, HOST, rate="15M")
-    net.run(until=lambda: data_bytes(net) > 15.2 * BLOCK)
+    net.run(until=lambda: net.data_bytes > 15.2 * BLOCK)
     if killed == "sender, politely":
         sender.cut_short()
         net.run()
@@ -207,7 +203,7 @@ def test_after_a_kill_only_what_is_missing_is_sent(net, tmp_path, killed):
     write(tmp_path / "tree/added", 2 * BLOCK)  # which moves the file within the broadcast
     net.send(path.parent, HOST, rate="15M")
     assert net.run() is None
-    assert data_bytes(net) < 1.05 * lacking * BLOCK
+    assert net.data_bytes < 1.05 * lacking * BLOCK
     assert contents(tmp_path / "out/tree") == contents(path.parent)
     assert os.listdir(tmp_path / "out") == ["tree"]
 
@@ -220,6 +216,7 @@ def test_a_file_that_changes_under_the_sender_fails_alone(net, tmp_path):
     write(paths[1], BLOCK * 5 // 2, "new")
     assert "1 missing, 2 delivered" in net.run()
     assert sorted(os.listdir(tmp_path / "out/tree")) == ["a", "c"]
+    assert net.broadcast.missing == {str(paths[1]): "it changed while it was being sent"}
 
 
 def test_a_path_that_takes_only_small_packets_does_not_hold_the_sender_for_ever(net, tmp_path):

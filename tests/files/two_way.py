@@ -10,6 +10,7 @@ from fecstream import Address, SendFilesConfig
 from fecstream.emulation import Link, LinkConfig
 from fecstream.files.sending.opening import make_core, open_broadcast
 from fecstream.files.sending.tree import name_roots
+from fecstream.wire.header import Kind
 from fecstream.wire.packer import Packer
 from tests.files.simulation import Station
 from tests.simulation import VirtualDriver
@@ -33,6 +34,8 @@ class TwoWay(contextlib.ExitStack):
     def __init__(self):
         super().__init__()
         self.now, self.members, self.sender, self.sent = 0.0, [], None, []
+        self.data_bytes = 0
+        """Of the present sender's data packets."""
         self._seeds = itertools.count(1)
 
     def add(self, out, link=None, **options):
@@ -52,9 +55,9 @@ class TwoWay(contextlib.ExitStack):
         if not hasattr(content, "read"):
             content = name_roots([content])
         packer = Packer(config.key, 1000, next(self._seeds))
-        broadcast = open_broadcast(content, config, packer, stop, self)
+        self.broadcast = broadcast = open_broadcast(content, config, packer, stop, self)
         self.sender = make_core(broadcast, to, stop, self, self.now, random.Random(1))
-        self._driver, self.sent = VirtualDriver(self.sender), []
+        self._driver, self.sent, self.data_bytes = VirtualDriver(self.sender), [], 0
         return self.sender
 
     def run(self, seconds=200, until=lambda: False):
@@ -69,6 +72,8 @@ class TwoWay(contextlib.ExitStack):
         for transmit in self._driver.advance(self.now) if self.sender else ():
             assert transmit.to is None
             self.sent.append(transmit.packets)
+            if transmit.packets.data[7] & 0x7F == Kind.FILE_DATA:
+                self.data_bytes += transmit.packets.size
             for member in self.members:
                 member.forward.send(transmit.packets, self.now)
         for member in self.members:

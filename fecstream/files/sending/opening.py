@@ -115,7 +115,7 @@ def make_core(
 ) -> SenderCore:
     source, manifest, packer, layout, *_ = broadcast
     if layout.config.has_feedback:
-        return FeedbackSender(source.read, manifest, packer, layout, _is_group(to), now, chance)
+        return FeedbackSender(source, manifest, packer, layout, _is_group(to), now, chance)
     items = Schedule(source, manifest, layout, stop).items()
     scratch.callback(items.close)
     return BroadcastSender(items, manifest, packer, layout.config)

@@ -45,7 +45,10 @@ class StatusReporter:
     def speak_up(self, now: float) -> None:
         """Announce needs that the sender will not get to by itself. Leaders are asked anyway."""
         probe, sender = self.reporter.probe, self._sender_status()
-        if not (self.broadcast and probe and sender and self.reporter.is_acknowledged):
+        is_first = self._announced_at == -math.inf  # it joined before it knew what it needs
+        if not (self.broadcast and probe and sender):
+            return
+        if not (is_first or self.reporter.is_acknowledged):
             return
         has_waited = now >= self._announced_at + probe.round_trip + _SHORTEST_PAUSE
         if sender.cursor != self._reviewed_cursor or (sender.cursor == IDLE and has_waited):

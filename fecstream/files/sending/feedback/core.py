@@ -4,7 +4,6 @@ import functools
 import math
 import random
 from collections import deque
-from collections.abc import Callable
 
 import numpy as np
 
@@ -14,12 +13,13 @@ from fecstream.feedback.group import State
 from fecstream.feedback.loss import Loss
 from fecstream.feedback.sender import Feedback
 from fecstream.files.layout import Layout, ceil_div
+from fecstream.files.sending.content import Content
 from fecstream.files.sending.ending import Ending
 from fecstream.files.sending.feedback.demand import Demand, Order
 from fecstream.files.sending.feedback.receivers import Receivers
 from fecstream.files.sending.manifest import ManifestFountain, SymbolRun
-from fecstream.files.status import MANIFEST_BLOCK, ReceiverStatus, SenderStatus
-from fecstream.packets import Bytes, Packets
+from fecstream.files.status import IDLE, MANIFEST_BLOCK, ReceiverStatus, SenderStatus
+from fecstream.packets import Packets
 from fecstream.values import Address
 from fecstream.wire.counters import PacketStats, drop
 from fecstream.wire.header import Header, Kind, seed_for
@@ -33,15 +33,13 @@ _SECONDS_AHEAD, _MOST_BYTES_AHEAD = 0.05, 16 * 2**20
 _REVIEW_INTERVAL = 0.05
 _ENDING_COPIES, _ENDING_SECONDS = 6, 0.02
 
-Read = Callable[[int, Bytes], None]
-
 
 class FeedbackSender(Core[None]):
-    """`read` fills an array with the broadcast's bytes from an offset on. Only jobs call it."""
+    """Only its jobs touch `content`."""
 
     def __init__(
         self,
-        read: Read,
+        content: Content,
         manifest: ManifestFountain,
         packer: Packer,
         layout: Layout,
@@ -69,13 +67,14 @@ class FeedbackSender(Core[None]):
             expected=config.receivers or (_ASSUMED_GROUP if is_group else 1),
             chance=chance,
         )
-        self._read, self._packer, self._layout = read, packer, layout
+        self._content, self._packer, self._layout = content, packer, layout
         self._block_length = min(_LONGEST_BLOCK, layout.longest_block)
         symbols = ceil_div(manifest.manifest.size, layout.symbol_size)
         self._demand = Demand(symbols, self._block_length, manifest.k)
         self._parser = PacketParser(frozenset({Kind.REPORT}), config.key, self.stats)
-        self._ready: deque[tuple[int, deque[SymbolRun]]] = deque()  # each order's block and runs
+        self._ready: deque[tuple[Order, deque[SymbolRun]]] = deque()
         self._ready_bytes = 0
+        self._cursor = MANIFEST_BLOCK  # top-ups do not move it
         self._is_encoding = self._is_cut_short = False
         self._review_due = now
         self._order_more()
@@ -130,7 +129,8 @@ class FeedbackSender(Core[None]):
         if self.ending:
             transmit = Transmit(packets) if (packets := self.ending.poll(now)) else None
         else:
-            self.feedback.body = SenderStatus(self._block_length, self._demand.cursor).encode()
+            cursor = IDLE if self._demand.is_idle else self._cursor
+            self.feedback.body = SenderStatus(self._block_length, cursor).encode()
             transmit = self.feedback.poll_transmit(now, budget, self._poll_data)
         if transmit:
             self.packets += len(transmit.packets)
@@ -140,7 +140,9 @@ class FeedbackSender(Core[None]):
     def _poll_data(self, now: float, budget: int) -> Transmit | None:
         if not self._ready:
             return None
-        block, runs = self._ready[0]
+        order, runs = self._ready[0]
+        if not order.is_top_up:
+            self._cursor = order.block
         symbols, rest = runs.popleft().split(max(1, budget // self._layout.config.packet_size))
         self._ready_bytes -= symbols.rows.size
         if len(rest.rows):
@@ -148,7 +150,7 @@ class FeedbackSender(Core[None]):
         elif not runs:
             self._ready.popleft()
             self._update_loss()
-            self._demand.note_sent(block, self.feedback.packets_sent + len(symbols.rows))
+            self._demand.note_sent(order.block, self.feedback.packets_sent + len(symbols.rows))
         self._order_more()
         if not (self._ready or self._is_encoding):
             self.feedback.probe_soon()
@@ -156,7 +158,7 @@ class FeedbackSender(Core[None]):
 
     def _update_loss(self) -> None:
         assumed = Loss(design_loss(self._layout.config))
-        self._demand.loss = self.feedback.loss or assumed
+        self._demand.loss = self.feedback.random_loss or assumed
         self._demand.group_size = max(1, self.feedback.active)
 
     def _order_more(self) -> None:
@@ -175,10 +177,7 @@ class FeedbackSender(Core[None]):
         try:
             if order.block == MANIFEST_BLOCK:
                 return self.manifest.take_all(len(order.ids))
-            position = (order.block - 1) * self._block_length
-            return _encode(
-                self._read, order, position, self._layout.symbol_size, self._packer.session
-            )
+            return self._encode(order)
         except Exception as error:
             return error
 
@@ -187,19 +186,21 @@ class FeedbackSender(Core[None]):
         if isinstance(runs, Exception):
             self.error, self._is_cut_short = runs, True
             return
-        self._ready.append((order.block, deque(runs)))
+        self._ready.append((order, deque(runs)))
         self._ready_bytes += sum(run.rows.size for run in runs)
         self._order_more()
 
-
-def _encode(read: Read, order: Order, position: int, size: int, session: int) -> list[SymbolRun]:
-    """The block is read afresh, which is cheap from the page cache and keeps memory flat."""
-    source, ids = np.empty((order.k, size), np.uint8), order.ids
-    read(position * size, source.reshape(-1))
-    seed = seed_for(session, position)
-    header = Header(Kind.FILE_DATA, session, position, seed, order.k, order.repair)
-    runs = [SymbolRun(header, ids.start, source[ids.start : ids.stop])] * (ids.start < order.k)
-    if repair := range(max(ids.start, order.k), ids.stop):
-        symbols = header.code().encode_range(source, repair.start, len(repair))
-        runs.append(SymbolRun(header, repair.start, symbols))
-    return runs
+    def _encode(self, order: Order) -> list[SymbolRun]:
+        """The block is read afresh, which is cheap from the page cache and keeps memory flat."""
+        position, size = (order.block - 1) * self._block_length, self._layout.symbol_size
+        source, ids, session = np.empty((order.k, size), np.uint8), order.ids, self._packer.session
+        self._content.read(position * size, source.reshape(-1))
+        if not order.is_top_up:  # this is where a large file that has changed is noticed
+            self._content.release((position + order.k) * size)
+        seed = seed_for(session, position)
+        header = Header(Kind.FILE_DATA, session, position, seed, order.k, order.repair)
+        runs = [SymbolRun(header, ids.start, source[ids.start : ids.stop])] * (ids.start < order.k)
+        if repair := range(max(ids.start, order.k), ids.stop):
+            symbols = header.code().encode_range(source, repair.start, len(repair))
+            runs.append(SymbolRun(header, repair.start, symbols))
+        return runs

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from fecstream.feedback.loss import Loss
 from fecstream.files.layout import ceil_div
-from fecstream.files.status import IDLE, MANIFEST_BLOCK, Need
+from fecstream.files.status import MANIFEST_BLOCK, Need
 from fecstream.wire.header import MAX_SYMBOL_ID
 from fecstream.wire.protection import MAX_LOSS
 
@@ -30,6 +30,7 @@ class Order(NamedTuple):
     repair: int
     """The shape of its code, which is chosen when the block is first sent."""
     ids: range
+    is_top_up: bool
 
 
 @dataclass(slots=True)
@@ -57,8 +58,8 @@ class Demand:
         self._sweep = 0
 
     @property
-    def cursor(self) -> int:
-        return self._sweep if self._waiting or self._in_flight else IDLE
+    def is_idle(self) -> bool:
+        return not (self._waiting or self._in_flight)
 
     def ask(self, needs: tuple[Need, ...], packets_seen: int) -> None:
         """Take the needs of a report that reflects the first `packets_seen` packets."""
@@ -80,27 +81,32 @@ class Demand:
         self._waiting.remove(number)
         self._in_flight.add(number)
         block = self._blocks[number]
-        if not self._is_top_up(block):
+        if not (is_top_up := self._is_top_up(block)):
             self._sweep = number
         if not block.next_id:
             block.asked = block.k  # whoever asked for less cannot have had any
-        count = min(max(1, self._planned(block) - block.ordered), 2 * self._block_length)
-        if not block.next_id and self.loss.packets and count - block.k >= _FEWEST_ROWS:
+        planned = self._planned(block, self.loss.share if is_top_up else self._least_share)
+        count = min(max(1, planned - block.ordered), 2 * self._block_length)
+        if not block.next_id and count - block.k >= _FEWEST_ROWS:
             block.repair = count - block.k
         first = block.next_id if block.next_id + count <= MAX_SYMBOL_ID else 0
         block.next_id, block.ordered = first + count, block.ordered + count
-        return Order(number, block.k, block.repair, range(first, first + count))
+        return Order(number, block.k, block.repair, range(first, first + count), is_top_up)
 
     def note_sent(self, number: int, packets_sent: int) -> None:
         """The last symbol of an order has left. By now more may be known of the loss."""
         self._in_flight.remove(number)
         block = self._blocks[number]
-        shortfall = self._planned(block) - block.ordered
-        is_last = not (self._waiting or self._in_flight)
-        if shortfall > (0 if is_last else 2 * self._deviation(block.asked)):
+        shortfall = self._planned(block, self.loss.share) - block.ordered
+        if shortfall > (0 if self.is_idle else 2 * self._deviation(block.asked, self.loss.share)):
             self._waiting.add(number)
         else:
             block.asked, block.ordered, block.sent_through = 0, 0, packets_sent
+
+    @property
+    def _least_share(self) -> float:
+        """A round opens on this, since it can be lengthened later, but not shortened."""
+        return max(self.loss.share - self.loss.error, 0.0) if self.loss.packets else 0.0
 
     def _open(self, number: int) -> _Block:
         k = min(self._block_length, self._symbols - (number - 1) * self._block_length)
@@ -115,18 +121,18 @@ class Demand:
     def _is_top_up(self, block: _Block) -> bool:
         return block.ordered > 0 or block.asked < block.k // 4
 
-    def _planned(self, block: _Block) -> int:
+    def _planned(self, block: _Block, share: float) -> int:
         """How many symbols the block's round should have."""
         margin = _TOP_UP_MARGIN if block.asked < block.k // 4 else _USUAL_MARGIN
         if not self._waiting:
             margin = _LAST_MARGIN  # nothing else could be sent while a shortfall is reported
         margin = max(margin, math.sqrt(2 * math.log(self.group_size)))
-        share = min(self.loss.share, MAX_LOSS)
         is_all_source = block.next_id == block.ordered and share * block.k < 0.1
         spare = 0 if is_all_source and self._waiting else _SPARE_SYMBOLS
-        return round((block.asked + spare) / (1 - share) + margin * self._deviation(block.asked))
+        expected = (block.asked + spare) / (1 - min(share, MAX_LOSS))
+        return round(expected + margin * self._deviation(block.asked, share))
 
-    def _deviation(self, symbols: int) -> float:
+    def _deviation(self, symbols: int, share: float) -> float:
         """Of the number of packets that it takes to deliver `symbols`."""
-        share = min(self.loss.share, MAX_LOSS)
+        share = min(share, MAX_LOSS)
         return math.sqrt(symbols * share * self.loss.burstiness) / (1 - share)
