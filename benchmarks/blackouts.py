@@ -1,6 +1,6 @@
 """What a one-way transfer outlasts, in virtual time, over many seeds and positions.
 
-python -m benchmarks.blackouts [TRIALS]
+python -m benchmarks.blackouts [TRIALS | sockets]
 
 The real sender makes the packets, and the real decoders judge each trial.
 """
@@ -11,6 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.harness import generate, is_copy
+from tests.commands import Running, run
 from tests.files.blackouts import Recording, scaled_options, scaled_size
 from tests.trees import write
 
@@ -51,5 +53,38 @@ def main(trials):
         row("5 s and 10% loss, with --outage 5s", size, few, blackout(lambda _: 5, 0.1), outage=5)
 
 
+def through_the_proxy():
+    """Each row once more on loopback, with the real commands."""
+    rows = [
+        (10 * MB, "100M", "--blackout 75ms"),
+        (300 * MB, "100M", "--blackout 2s --blackout-at 25s"),
+        (300 * MB, "100M", "--blackout 1s --blackout-at 9s --loss 5%"),
+        (1000 * MB, "1G", "--blackout 250ms --blackout-at 4s"),
+        (100 * MB, "100M", "--loss 5% --burst 100"),
+    ]
+    for size, rate, link in rows:
+        with tempfile.TemporaryDirectory() as folder:
+            path, out, here = (
+                generate(Path(folder, "file"), size),
+                Path(folder, "out"),
+                "127.0.0.1:0",
+            )
+            with (
+                Running("receive", "--listen", here, "--out", out).listening() as receiver,
+                Running(
+                    "proxy", "--listen", here, "--to", receiver.address, *link.split()
+                ) as proxy,
+            ):
+                run("send", path, "--to", proxy.listening().address, "--rate", rate)
+                is_whole = receiver.finish() == 0 and is_copy(path, out / "file")
+            verdict = "arrived" if is_whole else "FAILED"
+            print(
+                f"{size / MB:g} MB at {rate}, {link}: {verdict}; {receiver.stderr.splitlines()[-1]}"
+            )
+
+
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 200)
+    if sys.argv[1:] == ["sockets"]:
+        through_the_proxy()
+    else:
+        main(int(sys.argv[1]) if sys.argv[1:] else 200)

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import pytest
 
-from fecstream import Key
+from fecstream import Key, send_files
 from fecstream.emulation import open_proxy
 from tests.commands import Running
 from tests.compatibility import peer
 from tests.compatibility.peer import HERE, Peer
 from tests.release import PRESENT, ROOT
-from tests.trees import contents, make_tree
+from tests.trees import contents, make_tree, write
 
 each_way = pytest.mark.parametrize(
     ("near", "far"), [("release", "present"), ("present", "release")]
@@ -70,6 +70,17 @@ async def test_a_folder_arrives(peers, near, far, key_file, tmp_path):
     assert contents(tmp_path / "out/tree") == contents(folder)
     assert received == sent
     assert recovered > 0
+
+
+async def test_the_release_completes_interleaved_blocks_through_a_blackout(peers, tmp_path):
+    path = write(tmp_path / "file", 25_000_000)
+    receiver = peers["release"].start(peer.receive_files, None, tmp_path / "out")
+    async with open_proxy(HERE, next(receiver), blackout="150ms", blackout_at=1) as link:
+        await send_files(path, link.address)
+        assert next(receiver)[1] > 0
+
+    assert link.stats.forward.blacked_out > 500
+    assert (tmp_path / "out/file").read_bytes() == path.read_bytes()
 
 
 @each_way
