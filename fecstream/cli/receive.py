@@ -45,7 +45,7 @@ def receive(listen: Address, out: str, forever: bool, as_json: bool, **settings:
     from fecstream.files.config import ReceiveFilesConfig
 
     settings["feedback"] = not settings.pop("no_feedback")
-    config = ReceiveFilesConfig(**options.given(settings))
+    config = ReceiveFilesConfig(**options.given(settings), wait_for_network=forever)
     if out != "-":
         run(_receive(listen, out, config, forever, as_json, to_stdout=False))
         return

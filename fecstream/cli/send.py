@@ -47,7 +47,7 @@ def send(paths: tuple[str, ...], to: Address, as_json: bool, **settings: Any) ->
     from fecstream.files.reports import TransferError
     from fecstream.files.sending.api import send_files
 
-    config = SendFilesConfig(**options.given(settings))
+    config = SendFilesConfig(**options.given(settings), wait_for_network=bool(settings["loop"]))
     try:
         with Display("sending", as_json) as display:
             report = run(send_files(paths, to, progress=display, config=config))

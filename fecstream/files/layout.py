@@ -26,9 +26,9 @@ _SPAN_SECONDS, _SPAN_BLOCKS = 26, 26
 _OUTAGES_IN_A_SPAN = 10
 _MOST_SPAN_BLOCKS = 8192
 _OUTAGE_MARGIN = 1.08  # a burst leaves the code a little weaker than scattered loss does
-_SHORTEST_RUN, _USUAL_RUN, _LONGEST_RUN = 16, 90, 360  # packets; 90 make two segmented sends
+_SHORTEST_RUN, _USUAL_RUN, _LONGEST_RUN = 16, 45, 360  # packets; short runs share out bursts best
 _RUN_SECONDS = 0.002  # a run costs each end some 60 microseconds, so fast links need long ones
-_FEWEST_TURNS = 64
+_FEWEST_TURNS = 128
 _LONGEST_EXACT_BLOCK = 64  # longer ones may need some symbols beyond k
 
 
@@ -130,9 +130,11 @@ class Layout:
 
     def _run_length(self, packets: int, repair: int) -> int:
         usual = min(_USUAL_RUN, max(1, packets // _FEWEST_TURNS))
-        if self.packet_seconds * usual >= _RUN_SECONDS / 2:
+        if self.packet_seconds * usual >= _RUN_SECONDS:
             return usual
-        wanted = min(_RUN_SECONDS / (self.packet_seconds or math.ulp(1)), 4 * usual)
+        wanted = min(
+            _RUN_SECONDS / (self.packet_seconds or math.ulp(1)), usual * _LONGEST_RUN / _USUAL_RUN
+        )
         spare = max(repair * 15 // 16, usual)  # a blackout takes whole runs, so none is left over
         return spare // math.ceil(spare / wanted)
 

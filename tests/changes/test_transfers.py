@@ -3,17 +3,27 @@ import gc
 import itertools
 import mmap
 import random
+import shlex
 import socket
 import time
 import weakref
 
 import pytest
 
-from fecstream import NetworkError, open_file_receiver, open_receiver, open_sender, send_files
+from fecstream import (
+    NetworkError,
+    TransferError,
+    open_file_receiver,
+    open_receiver,
+    open_sender,
+    send_files,
+)
 from fecstream.emulation import open_proxy
 from tests.changes.support import PATIENCE, Application, Service, add_rule, until
+from tests.commands import Running
 
 GROUP = "239.1.2.3:9000"
+NARROW_QUEUE = shlex.split("tc qdisc add dev e0 root tbf rate 4mbit burst 4kb limit 8kb")
 
 
 @pytest.fixture
@@ -103,8 +113,9 @@ def test_a_given_size_that_never_fitted_is_an_error(near, far, beyond, file):
             run_on(near, send_files(file, "10.78.0.2:9000", packet_size=1400, rate="10M"))
 
 
-def test_a_new_transfer_crosses_a_narrow_path(near, far, inbox, file):
+def test_a_new_transfer_fits_a_narrow_path(near, far, inbox, file):
     near.ip("link set e0 mtu 1300")
+    add_rule(far, "prerouting", "ip frag-off & 0x3fff != 0 drop")
     _, reports = inbox(far, ":9000")
     run_on(near, send_files(file, f"{far.ipv4}:9000"))
     until(lambda: reports)
@@ -129,6 +140,18 @@ def test_a_carousel_waits_for_its_name_and_interface(near, far, inbox, keep, fil
     near.plug_in()
     until(lambda: reports)
     assert (reports[0].complete, said("waiting for it"), said("is ready")) == (True, 1, 1)
+
+
+def test_the_commands_that_serve_wait_for_their_interface(near, far, file, tmp_path):
+    for host in near, far:
+        host.unplug()
+    receiving = "receive", "--forever", "--listen", GROUP, "--out", tmp_path / "out"
+    receiver = Running(*receiving, "--interface", "e0", host=far)
+    sender = Running("send", file, "--loop", "--to", GROUP, "--interface", "e0", host=near)
+    for command, host in (receiver, far), (sender, near):
+        assert "waiting for it" in command.process.stderr.readline()
+        host.plug_in()
+    until((tmp_path / "out" / "file").exists)
 
 
 @pytest.mark.parametrize("interface", ["e0", None])
@@ -201,23 +224,7 @@ def test_what_a_local_queue_drops_is_counted_and_said(near, far, keep, said, mon
     witness = keep(Application(far, (far.ipv4, 9000)))
     keep(Application(near, ("", 0))).send(b"this finds the neighbour", witness.address)
     until(lambda: witness.heard)
-    near.run(
-        [
-            "tc",
-            "qdisc",
-            "add",
-            "dev",
-            "e0",
-            "root",
-            "tbf",
-            "rate",
-            "4mbit",
-            "burst",
-            "4kb",
-            "limit",
-            "8kb",
-        ]
-    )
+    near.run(NARROW_QUEUE)
     stats = run_on(near, send_messages(witness.address, [bytes(1300)] * 300, rate="20M"))
     assert stats.send_errors > stats.packets / 2
     until(lambda: len(witness.heard) - 1 == stats.packets - stats.send_errors)
@@ -288,3 +295,12 @@ async def test_the_rate_holds_with_timers_as_coarse_as_windows(monkeypatch):
             await sender.send_many([bytes(1300)] * 500)
     per_step = sorted(after - before for before, after in itertools.pairwise(batches))
     assert per_step[len(per_step) // 2] > 0.9 * 0.0156 * 10e6 / 8
+
+
+def test_a_transfer_that_this_machine_mostly_drops_is_no_success(near, far, keep, file):
+    witness = keep(Application(far, (far.ipv4, 9000)))
+    keep(Application(near, ("", 0))).send(b"this finds the neighbour", witness.address)
+    until(lambda: witness.heard)
+    near.run(NARROW_QUEUE)
+    with pytest.raises(TransferError, match=r"this machine dropped \d\d% of the packets"):
+        run_on(near, send_files(file, witness.address))

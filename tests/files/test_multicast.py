@@ -73,9 +73,8 @@ def test_receivers_on_one_host_hear_only_their_source(tmp_path, group, family):
 def test_a_packet_beyond_the_mtu_is_refused_by_name(tmp_path):
     with network_or_skip(mtu=1300) as network:
         near, far = map(network.add_host, ["near", "far"])
-        sender = Running(
-            "send", write(tmp_path / "file", 100_000), "--to", f"{far.ipv4}:9", host=near
-        )
+        arguments = "send", write(tmp_path / "file", 100_000), "--to", f"{far.ipv4}:9"
+        sender = Running(*arguments, "--packet-size", 1400, host=near)
         assert sender.finish() == 1
     assert "packet_size" in sender.stderr.splitlines()[-1]
 

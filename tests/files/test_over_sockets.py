@@ -49,7 +49,7 @@ async def test_a_tree_crosses_a_bad_link_and_nothing_is_left_running(
 async def test_a_small_socket_buffer_and_a_stalled_disk_lose_nothing_at_the_default_rate(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(opening, "_RECEIVE_BUFFER", 208 * 1024 // 2)  # Linux doubles it
+    monkeypatch.setattr(opening, "_RECEIVE_BUFFER", 208 * 1024)  # the most that stock Linux allows
     stalls, write_block = [2], Parts.write
     monkeypatch.setattr(
         Parts,

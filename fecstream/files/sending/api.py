@@ -33,9 +33,10 @@ from fecstream.files.sending.pipe import Readable
 from fecstream.net.driver import Driver, clock
 from fecstream.net.sockets import UdpSocket
 from fecstream.net.threads import Workers, run_on_own_loop
-from fecstream.startup import sending
+from fecstream.startup import fitted, sending
 from fecstream.values import AddressLike, format_rate, parse_address
 from fecstream.wire.packer import Packer
+from fecstream.wire.protection import design_loss
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +62,7 @@ async def send_files(
     config = SendFilesConfig.merge(config, options)
     content = input_of(paths)
     async with sending(parse_address(address), config) as (socket, _):
-        transfer = _Transfer(content, socket, config)
+        transfer = _Transfer(content, socket, fitted(config, socket))
         task = asyncio.create_task(run_on_own_loop(transfer.run(), "fecstream-sender"))
         try:
             while not task.done():
@@ -138,7 +139,7 @@ class _Transfer:
             seconds=(core.ending.began if core.ending else clock()) - self._started,
             receivers=receivers.reports() if receivers else [],
         )
-        problems = [receivers.problem()] if receivers else []
+        problems = [receivers.problem() if receivers else self._refusals(core.packets)]
         if broadcast.missing:
             (path, reason), *others = broadcast.missing.items()
             more = f" and {len(others)} more" if others else ""
@@ -146,6 +147,19 @@ class _Transfer:
         if any(problems):
             raise TransferError("; ".join(filter(None, problems)), report)
         return report
+
+    def _refusals(self, packets: int) -> str | None:
+        """Has this machine itself dropped more than a one-way broadcast can bear?"""
+        config, refused = self._config, self._socket.send_errors
+        bearable = packets * (1 - (1 - design_loss(config)) / config.passes)
+        if config.outage:
+            bearable += config.outage * config.rate / 8 / config.packet_size
+        if refused <= bearable:
+            return None
+        return (
+            f"this machine dropped {refused / packets:.0%} of the packets to {self._socket.peer}, "
+            "which is more than the repair makes up for"
+        )
 
 
 def _describe_rate(config: SendFilesConfig) -> str:
