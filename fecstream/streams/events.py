@@ -1,4 +1,4 @@
-"""What a stream's receiver hands to the application."""
+"""What a stream's two ends hand to the application."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -62,6 +62,31 @@ class Messages:
 Event = Datagram | Gap | End
 Output = Messages | Gap | End
 """Events as the core gives them."""
+
+
+@dataclass(slots=True)
+class SenderStats:
+    """A stream sender's counters. Those that it hands out are snapshots."""
+
+    messages_sent: int = 0
+    blocks: int = 0
+    source_packets: int = 0
+    repair_packets: int = 0
+    packets: int = 0
+    """Handed to the system: source, repair, marks and probes."""
+    bytes: int = 0
+    send_errors: int = 0
+    """Packets that the system refused, as when there is no route."""
+    messages_dropped: int = 0
+    """By a tunnel, for having waited too long. They are never sent, and make no gap."""
+    resent_packets: int = 0
+    """The part of `repair_packets` that receivers asked for."""
+    receivers: int = 0
+    """Those that report, and are waited for."""
+    loss: float | None = None
+    """As last reported by the worst of them."""
+    round_trip: float | None = None
+    """In seconds, to the furthest of them."""
 
 
 @dataclass(slots=True)

@@ -32,12 +32,14 @@ class Kind(enum.IntEnum):
     BROADCAST_END = 5
     PROBE = 6
     REPORT = 7
+    LIVE_FRAME = 8
+    WINDOW_REPAIR = 9
 
 
 CUT_SHORT = b"\1"
 """The body of a broadcast's end, if its sender stopped before it had sent all."""
 
-STREAM_KINDS = frozenset({Kind.STREAM, Kind.STREAM_MARK})
+STREAM_KINDS = frozenset({Kind.STREAM, Kind.STREAM_MARK, Kind.LIVE_FRAME, Kind.WINDOW_REPAIR})
 FILE_KINDS = frozenset({Kind.FILE_DATA, Kind.MANIFEST, Kind.BROADCAST_END})
 
 

@@ -28,8 +28,8 @@ from fecstream.wire.kernels import (
 
 _VERSION_AT = 6
 _KINDS = {kind.value: kind for kind in Kind}
-_NEVER_CODED = Kind.STREAM_MARK, Kind.BROADCAST_END
-_ALWAYS_CODED = Kind.FILE_DATA, Kind.MANIFEST
+_NEVER_CODED = Kind.LIVE_FRAME, Kind.STREAM_MARK, Kind.BROADCAST_END
+_ALWAYS_CODED = Kind.WINDOW_REPAIR, Kind.FILE_DATA, Kind.MANIFEST
 
 
 class PacketParser:

@@ -77,12 +77,12 @@ def test_windows_are_legal_and_cover_every_frame(frame_size):
     assert set().union(*windows) == set(range(3000))
 
 
-def test_repair_follows_the_reported_loss_and_stops_when_requests_serve():
+def test_repair_follows_the_reported_loss():
     planner, position = planner_for(0.4), 0
 
-    def ratio(model, round_trip=math.inf):
+    def ratio(model):
         nonlocal position
-        planner.expect(model, round_trip)
+        planner.expect(model)
         repair = []
         for _ in range(1500):
             planner.note_source(position, 1, position / 500)
@@ -92,16 +92,7 @@ def test_repair_follows_the_reported_loss_and_stops_when_requests_serve():
 
     assert ratio(LossModel(0)) == 0
     assert 0.33 < ratio(LossModel(0.25)) < 0.6
-    assert ratio(LossModel(0.1), round_trip=0.1) == 0
-    assert 0.11 < ratio(LossModel(0.1), round_trip=0.3) < 0.25
-
-
-def test_on_request_a_pause_is_shown_early_enough_to_ask():
-    planner = planner_for(0.4)
-    planner.expect(LossModel(0.1), round_trip=0.1)
-    repair = [each for each in Schedule(planner, steady(500, 50)).packets if each[1] != SOURCE]
-    assert len(repair) == 3
-    assert all(time < 0.1 + 0.07 and end == 50 for time, _, _, end in repair)
+    assert 0.11 < ratio(LossModel(0.1)) < 0.25
 
 
 def test_flushing_leaves_nothing_due():

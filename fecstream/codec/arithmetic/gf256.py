@@ -43,7 +43,7 @@ def _field_tables() -> tuple[Coefficients, Coefficients]:
     return products, power[255 - log]
 
 
-_PRODUCTS, _INVERSES = _field_tables()
+_PRODUCTS, INVERSES = _field_tables()
 
 
 def most_repair(k: int) -> int:
@@ -65,7 +65,7 @@ class Gf256:
     def rows(self, ids: Ids) -> Coefficients:
         """Each symbol's coefficients on the source, shape (len(ids), k)."""
         rows = np.zeros((len(ids), self.k), np.uint8)
-        _fill_rows(self._seed, ids, _INVERSES, rows)
+        _fill_rows(self._seed, ids, INVERSES, rows)
         return rows
 
     def encode(self, source: Symbols, first: int, count: int) -> Symbols:
@@ -109,7 +109,7 @@ class Gf256Solver:
             self._lacking,
             self._tableau,
             _PRODUCTS,
-            _INVERSES,
+            INVERSES,
         )
         self._next_giver += taken
         return taken

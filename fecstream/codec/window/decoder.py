@@ -40,6 +40,21 @@ class WindowDecoder:
         """The bytes of frames and equations that it holds."""
         return self._history.size + self._equations.size
 
+    @property
+    def frame_count(self) -> int:
+        return len(self._history)
+
+    @property
+    def equation_bytes(self) -> int:
+        """What a symbol's work grows with, beside its window."""
+        return self._equations.size
+
+    def __contains__(self, position: int) -> bool:
+        return position in self._history
+
+    def missing(self, window: Window) -> list[int]:
+        return self._history.missing(window)
+
     def add_source(self, frames: Iterable[tuple[int, bytes]]) -> Recovered:
         """Take frames with their positions. Returns the other frames that they determine."""
         recovered: Recovered = {}
@@ -78,19 +93,6 @@ class WindowDecoder:
         """Free older frames and equations. Repair whose window starts before is then useless."""
         self._history.forget_before(position)
         self._equations.forget_before(position)
-
-    def shortfall(self, first: int, end: int = 0) -> tuple[Window, int]:
-        """What to ask for, to have every frame from `first` on: a window, and how many symbols.
-
-        `end` tells of frames that were sent beyond the newest that is heard of. The window starts
-        at a missing frame, or is empty. It may be longer than one repair symbol can cover.
-        """
-        first, end = max(first, self._first_missing()), max(end, self._history.end)
-        frames = self._history.frames_in(Window(first, self._history.end))
-        unheard_of = max(0, end - max(first, self._history.end))
-        needed = frames.count(None) + unheard_of - self._equations.count_from(first)
-        start = first + (frames.index(None) if None in frames else len(frames))
-        return Window(min(start, end), end), needed
 
     def _first_missing(self) -> int:
         position = max(self._whole_until, self._history.first)

@@ -1,6 +1,7 @@
 """The sending end of the sliding-window code."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -34,6 +35,10 @@ class WindowEncoder:
 
     def repair(self, window: Window, number: int, count: int = 1) -> Symbols:
         """The symbols numbered from `number` on, shape (count, the longest frame in `window`)."""
+        return self.prepare(window, number, count)()
+
+    def prepare(self, window: Window, number: int, count: int) -> Callable[[], Symbols]:
+        """The work of `repair`, to be done later or on another thread."""
         check_integer("number", number, 0, code.MAX_NUMBER)
         check_integer("count", count, 1, code.MAX_NUMBER + 1 - number)
         if not self._history.first <= window.first < window.end <= self._history.end:
@@ -42,4 +47,4 @@ class WindowEncoder:
         size = max(1, max(map(len, frames)))
         if not window.is_legal(size):
             raise ArgumentError(f"{window} is too long for frames of {size} bytes")
-        return code.combine(self._seed, number, count, frames, size)
+        return functools.partial(code.combine, self._seed, number, count, frames, size)

@@ -10,7 +10,7 @@ A row is `HISTORY` coefficients, indexed by position modulo `HISTORY`, and then 
 import numpy as np
 
 from fecstream.codec.arithmetic import simd
-from fecstream.codec.arithmetic.gf256 import _INVERSES, Coefficients
+from fecstream.codec.arithmetic.gf256 import INVERSES, Coefficients
 from fecstream.codec.arithmetic.simd import WIDE
 from fecstream.codec.arrays import Ids, Symbols, int64
 from fecstream.codec.window.code import HISTORY, MAX_WINDOW, MAX_WINDOW_BYTES, Window
@@ -38,10 +38,6 @@ class Equations:
         """In bytes."""
         return self._rows.nbytes
 
-    def count_from(self, position: int) -> int:
-        """How many say something about the frames from `position` on, and nothing of others."""
-        return int(np.count_nonzero(self._pivots[: self._count] >= position))
-
     def involve(self, position: int) -> bool:
         return self._count > 0 and bool(self._rows[: self._count, position % HISTORY].any())
 
@@ -57,7 +53,7 @@ class Equations:
         row[:] = 0
         row[positions % HISTORY] = factors
         row[HISTORY : HISTORY + len(total)] = total
-        self._count, end = _insert(self._rows, self._pivots, self._count, *held, _INVERSES)
+        self._count, end = _insert(self._rows, self._pivots, self._count, *held, INVERSES)
         payloads = self._rows[self._count : end, HISTORY : HISTORY + self._symbol_size]
         solved = zip(self._pivots[self._count : end].tolist(), payloads, strict=True)
         frames = {position: payload.tobytes() for position, payload in solved}

@@ -1,5 +1,7 @@
 """The recent frames of a stream, within fixed limits."""
 
+import itertools
+
 from fecstream.codec.window.code import HISTORY, HISTORY_BYTES, Window
 
 
@@ -14,6 +16,12 @@ class History:
 
     def __contains__(self, position: int) -> bool:
         return position in self._frames
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    def missing(self, window: Window) -> list[int]:
+        return list(itertools.filterfalse(self._frames.__contains__, range(*window)))
 
     def frames_in(self, window: Window) -> list[bytes | None]:
         return list(map(self._frames.get, range(*window)))

@@ -32,7 +32,8 @@ class Receiver:
         """As bound."""
         share = config.memory_limit // 2  # for the core, and as much for messages not yet read
         self._core = StreamReceiver(config, share, clock())
-        self._queue = EventQueue(share, self._core.stats)
+        self._queue = queue = EventQueue(share, self._core.stats)
+        self._core.consumer_room = lambda: queue.room
         self._once, self._has_ended = config.once, False
         self._until_pause = _READS_PER_TURN
         self._driver = Driver(

@@ -3,9 +3,12 @@
 import dataclasses
 import logging
 import math
+import random
+from collections import deque
+from collections.abc import Callable
 from typing import Any
 
-from fecstream.core import Core, Job
+from fecstream.core import Core, Job, Transmit
 from fecstream.packets import Packets
 from fecstream.streams.config import ReceiverConfig
 from fecstream.streams.events import End, Output, ReceiverStats
@@ -23,6 +26,8 @@ SENDER_TIMEOUT = 10.0
 """A sender that is silent for this long has gone. If it comes back, its stream resumes."""
 RING_SIZE = 32 * 2**20
 _ESTABLISHED_AFTER = 8  # packets
+_MOST_REPORTS = 1024
+_TIMER_STEP = 0.001
 _SHORTEST_TICK, _LONGEST_TICK = 0.005, 0.05
 
 
@@ -32,12 +37,27 @@ class StreamReceiver(Core[Output]):
     It takes no packets and gives nothing up while it decodes, so waiting for a job loses nothing.
     """
 
-    def __init__(self, config: ReceiverConfig, memory_limit: int, now: float) -> None:
+    def __init__(
+        self,
+        config: ReceiverConfig,
+        memory_limit: int,
+        now: float,
+        chance: random.Random | None = None,
+    ) -> None:
         super().__init__()
         self.stats = ReceiverStats()
         self.memory = MemoryAccount()
+        self.consumer_room: Callable[[], int] = lambda: memory_limit
+        """How many bytes of messages the application can still queue. Senders may ask."""
+        self.on_report: Callable[[Run, Address, float], None] | None = None
+        """Gets the reports that are meant for a sender on the same socket."""
+        self._chance, self._now = chance, now
+        self._reports: deque[Transmit] = deque(maxlen=_MOST_REPORTS)
+        self._reporting = 0  # streams
         self._config, self._memory_limit = config, memory_limit
-        self._parser = PacketParser(STREAM_KINDS, config.key, self.stats)
+        self._parser = PacketParser(
+            STREAM_KINDS | {Kind.PROBE, Kind.REPORT}, config.key, self.stats
+        )
         self._listening_since = self._next_tick = now
         self._streams: SessionTable[IncomingStream] = SessionTable(self.stats)
         self._changed: dict[int, IncomingStream] = {}  # these may have steps to take
@@ -63,19 +83,26 @@ class StreamReceiver(Core[Output]):
         return stream.origin.heard_at if stream else None
 
     def receive(self, packets: Packets, origin: Address, now: float) -> None:
+        self._now = now
         for run in self._parser.parse(packets):
-            if stream := self._streams.get(run.header.session) or self._open(run, now):
+            if run.header.kind not in STREAM_KINDS:
+                self._receive_feedback(run, origin, now)
+            elif stream := self._streams.get(run.header.session) or self._open(run, now):
                 is_newcomer = stream.packets < _ESTABLISHED_AFTER
                 stream.add(run, origin, now)
                 self._changed[stream.session] = stream
                 if is_newcomer and stream.packets >= _ESTABLISHED_AFTER:
                     self._streams.establish(stream.session)
 
+    def poll_transmit(self, now: float, budget: int) -> Transmit | None:
+        return self._reports.popleft() if self._reports else None
+
     def note_overflows(self, in_kernel: int, in_reader: int) -> None:
         for reason, total in (Drop.KERNEL, in_kernel), (Drop.RECEIVER_BEHIND, in_reader):
             drop(self.stats, reason, total - self.stats.drops[reason])
 
     def tick(self, now: float, is_drained: bool) -> None:
+        self._now = now
         pause = self._config.max_wait / 4 if is_drained else 0
         self._next_tick = now + min(_LONGEST_TICK, max(_SHORTEST_TICK, pause))
         for stream in self._streams.all() if is_drained else ():
@@ -101,6 +128,33 @@ class StreamReceiver(Core[Output]):
             if stream.is_closing and (end := self._remove(stream)):
                 self._events.append(end)
                 log.debug("sender %016x %s", end.sender, "ended" if end.clean else "fell silent")
+            elif not stream.is_closing:
+                self._schedule(stream)
+
+    def _schedule(self, stream: IncomingStream) -> None:
+        now = self._now
+        if reporting := stream.reporting:
+            reporting.review(now)
+            if report := reporting.reporter.poll_transmit(now):
+                self._reports.append(report)
+        if (due := stream.deadline) < self._next_tick:
+            self._next_tick = due if due > now else now + _TIMER_STEP
+
+    def _receive_feedback(self, run: Run, origin: Address, now: float) -> None:
+        if run.header.kind is Kind.REPORT:
+            if self.on_report:
+                self.on_report(run, origin, now)
+            else:
+                drop(self.stats, Drop.ENDED_SESSION, len(run.ids))
+        elif self._config.feedback and (stream := self._streams.get(run.header.session)):
+            self._reporting += stream.reporting is None
+            reporting = stream.reporting or stream.start_reporting(self._room, self._chance)
+            reporting.receive(run, origin, now)
+            self._changed[stream.session] = stream
+
+    def _room(self) -> int:
+        """Each sender's share. Half of the core's memory is kept for what recovery needs."""
+        return min(self.consumer_room(), self._memory_limit // 2) // self._reporting
 
     def _decode(self, job: Job[Any]) -> None:
         def done(result: Any, now: float) -> None:
@@ -114,7 +168,11 @@ class StreamReceiver(Core[Output]):
         start = self._streams.closed.recall(run.header.session, run.started)
         if start.ended:
             # The ending comes in several copies, and they are no fault.
-            drop(self.stats, Drop.ENDED_SESSION, len(run.ids) * (run.header.kind is Kind.STREAM))
+            drop(
+                self.stats,
+                Drop.ENDED_SESSION,
+                len(run.ids) * (run.header.kind is not Kind.STREAM_MARK),
+            )
             return None
         if not self._streams.admit(run, now, self._evict):
             return None
@@ -136,6 +194,7 @@ class StreamReceiver(Core[Output]):
         reached, closed = stream.release(), self._streams.closed
         self._streams.remove(stream.session)
         self.stats.senders -= 1
+        self._reporting -= stream.reporting is not None
         # Stale packets of a sender that has gone open its stream again, but are no news.
         has_news = reached.sequence > closed.recall(stream.session, 0).sequence
         closed.record(stream.session, stream.started, reached)

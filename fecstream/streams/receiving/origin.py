@@ -1,5 +1,6 @@
 """Where a sender is, and when it was last heard."""
 
+from fecstream.streams.format import RESENT
 from fecstream.values import Address
 from fecstream.wire.admission import Checkpoint
 from fecstream.wire.header import Kind, Run
@@ -22,7 +23,8 @@ class Origin:
 
     def _advance(self, run: Run) -> bool:
         header, last_id = run.header, run.ids.item(-1)
-        if header.block < self._block:
+        is_resent = header.kind is Kind.LIVE_FRAME and header.seed & RESENT
+        if header.block < self._block or is_resent:
             return False
         self._block = header.block
         if header.kind is Kind.STREAM_MARK:

@@ -23,6 +23,10 @@ class EventQueue:
         self._unread: list[bytes] = []  # of `_reading`, the next one last
         self._reading_cost = 0
 
+    @property
+    def room(self) -> int:
+        return max(0, self._limit - self._size)
+
     def put(self, events: list[Output]) -> None:
         for event in events:
             if not isinstance(event, Messages):

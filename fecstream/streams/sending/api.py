@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import dataclasses
+import ipaddress
 import math
 import time
 from collections.abc import AsyncIterator, Iterable
@@ -22,7 +23,8 @@ from fecstream.wire.packer import Packer
 
 BytesLike = bytes | bytearray | memoryview
 
-_CHANGEABLE = ("loss", "repair", "rate", "block_size", "max_delay")
+_CHANGEABLE = ("loss", "repair", "rate", "block_size", "max_delay", "latency")
+_REPORT_RING_SIZE = 2**20
 _BURST = 200e-6  # messages that follow a send this closely share a system call
 _LONGEST_TURN = 0.001  # a loop that only sends lets other tasks run this often
 
@@ -31,8 +33,11 @@ class Sender:
     """Sends messages. Made by `open_sender`."""
 
     def __init__(self, socket: UdpSocket, workers: Workers, config: SenderConfig) -> None:
-        self._core = StreamSender(config, Packer(config.key, time.time()), clock())
-        self._driver = Driver(self._core, socket, workers, peer=socket.peer)
+        is_group = ipaddress.ip_address(socket.peer.host.partition("%")[0]).is_multicast
+        packer = Packer(config.key, time.time())
+        self._core = StreamSender(config, packer, clock(), is_group=is_group)
+        ring_size = _REPORT_RING_SIZE if config.feedback else 0
+        self._driver = Driver(self._core, socket, workers, peer=socket.peer, ring_size=ring_size)
         self._socket, self._loop = socket, asyncio.get_running_loop()
         self._burst_ends, self._turn_ends = 0.0, math.inf
         self._driver.advance()
@@ -68,14 +73,16 @@ class Sender:
         self._driver.advance()
 
     async def flush(self) -> None:
-        """Close the open block now, and wait until its repair has left."""
+        """Send the repair for all messages so far now, and wait until it has left."""
         self._core.flush(clock())
         await self._drain()
 
     def configure(self, **options: Any) -> None:
-        """Change `loss`, `repair`, `rate`, `block_size` or `max_delay` from the next message on."""
+        """Change `loss`, `repair`, `rate`, `block_size`, `max_delay` or `latency` from now on."""
         if fixed := options.keys() - _CHANGEABLE:
             raise ArgumentError(f"only {', '.join(_CHANGEABLE)} can change, not {min(fixed)}")
+        if "latency" in options and not options["latency"] and self._core.config.latency:
+            raise ArgumentError("a stream's latency can change, but not be taken away")
         if "loss" in options or "repair" in options:
             options = {"loss": None, "repair": None} | options
         self._core.configure(SenderConfig.merge(self._core.config, options), clock())

@@ -30,14 +30,6 @@ class Backlog:
             end = max(end, self._batches.popleft()[1])
         return self.take(end - self.removed)
 
-    def count_within(self, size: float) -> int:
-        """How many of the first messages it takes to reach `size` bytes."""
-        if size == math.inf:
-            return len(self.messages)
-        first = self.messages[: int(size) // MESSAGE_COST + 1]
-        totals = [*itertools.accumulate(len(message) + MESSAGE_COST for message in first)]
-        return min(len(first), bisect.bisect_left(totals, size) + 1)
-
     def take(self, count: int) -> list[bytes]:
         if count >= len(self.messages):
             taken, self.messages = self.messages, []
@@ -47,6 +39,15 @@ class Backlog:
             del self.messages[:count]
         self.removed += len(taken)
         return taken
+
+
+def count_within(items: list[bytes], size: float, each: int = MESSAGE_COST) -> int:
+    """How many of the first items it takes to reach `size`, if `each` is added to their lengths."""
+    if size == math.inf or len(items) == 1:
+        return len(items)
+    first = items[: int(size) // each + 1]
+    totals = [*itertools.accumulate(len(item) + each for item in first)]
+    return min(len(first), bisect.bisect_left(totals, size) + 1)
 
 
 def cost(messages: list[bytes]) -> int:

@@ -13,18 +13,15 @@ from collections import deque
 from typing import NamedTuple
 
 from fecstream.codec.errors import check_number
-from fecstream.codec.sizing import repair_for
 from fecstream.codec.window import Window, longest_window
-from fecstream.streams.sending.redundancy import FAILURE, LossModel
+from fecstream.streams.sending.redundancy import LossModel
 
 # As shares of the latency:
 _DEADLINE = 0.9  # the rest is for timers, jitter and decoding
 _TIMER_SLACK = 0.02
 _WINDOW_SPAN = 2.0  # a longer window mends a little more, but an outage spoils it for longer
 _BLOCK_DELAY = 0.7  # the rest is for coding a block and sending its repair
-_PROBE_DELAY = 0.15
 
-_ROUND_TRIPS_FOR_REQUESTS = 2.5
 _LEAST_BLOCK, _LARGEST_BLOCK, _LARGEST_BLOCK_BYTES = 256, 4096, 2**23
 # The extra repair, for each frame, at which blocks are taken up and are given up.
 _BLOCKS_FROM, _BLOCKS_UNTIL = 0.02, 0.04
@@ -77,16 +74,19 @@ class RepairPlanner:
         self._in_window: deque[_Batch] = deque()
         self._before_deadline: deque[_Batch] = deque()
         self._end = self._unpaid = self._repair_sent = 0
-        self._credit = 0.0
+        self._credit, self._delay = 0.0, _DEADLINE * latency
         self.expect(model)
 
-    def expect(self, model: LossModel, round_trip: float = math.inf) -> None:
-        """Plan for this loss from now on. Give `round_trip` only while receivers report."""
-        self._model = model
+    def expect(self, model: LossModel, needs_blocks: bool = False) -> None:
+        """Plan for this loss from now on, and for the frames whose deadline is yet to come."""
+        self._model, self._needs_blocks = model, needs_blocks
         self._chosen_for: int | None = None  # the block size at which the code was last chosen
-        self.is_on_request = _ROUND_TRIPS_FOR_REQUESTS * round_trip <= self._latency
-        """If so, receivers ask for what they lack, and repair serves only to show them a gap."""
-        self._delay = self._latency * (_PROBE_DELAY if self.is_on_request else _DEADLINE)
+
+    def forget_before(self, position: int) -> None:
+        """Earlier frames need no more repair."""
+        for batches in self._in_window, self._before_deadline:
+            while batches and (batches[1].first if len(batches) > 1 else self._end) <= position:
+                batches.popleft()
 
     @property
     def room(self) -> int:
@@ -118,7 +118,7 @@ class RepairPlanner:
         self._choose_code(per_deadline)
         if self.blocks:
             return self.flush()
-        if self._unpaid and not self.is_on_request:
+        if self._unpaid:
             self._credit += self._unpaid * self._window_ratio(per_deadline)
         self._unpaid = 0
         even = int(self._credit)
@@ -134,11 +134,7 @@ class RepairPlanner:
 
     def block_repair(self, k: int) -> int:
         """The repair for a block that closed with `k` frames."""
-        if self.is_on_request:
-            return 0
-        # The band code's own sizing knows nothing of bursts.
-        for_bursts = math.ceil(self._model.repair_after(k)) if self._model.burst > 1 else 0
-        return max(repair_for(k, self._model.loss, FAILURE), for_bursts)
+        return self._model.block_repair(k)
 
     def _window_ratio(self, per_deadline: int) -> float:
         frames = max(1, min(per_deadline, self._longest_window // 2))
@@ -153,8 +149,10 @@ class RepairPlanner:
         extra = _BLOCKS_UNTIL if self.blocks else _BLOCKS_FROM
         allowed = self._window_ratio(per_deadline) + extra
         is_frugal = size >= least and self.block_repair(size) <= allowed * size
-        delay = self._latency * (_PROBE_DELAY if self.is_on_request else _BLOCK_DELAY)
-        self.blocks = Blocks(self._largest_block, delay) if is_frugal else None
+        delay = self._latency * _BLOCK_DELAY
+        self.blocks = (
+            Blocks(self._largest_block, delay) if is_frugal or self._needs_blocks else None
+        )
 
     def _slide(self, now: float) -> None:
         oldest = now - _WINDOW_SPAN * self._latency
@@ -167,17 +165,13 @@ class RepairPlanner:
         while batches and self._is_past(batches[0], due, self._longest_window // 2):
             batch = batches.popleft()
             sent_since = self._repair_sent - batch.repair_before
-            lacking = max(lacking, self._needs(self._end - batch.first) - sent_since)
+            lacking = max(
+                lacking, int(self._model.repair_after(self._end - batch.first)) - sent_since
+            )
         return lacking
 
     def _is_past(self, batch: _Batch, time: float, frames: int) -> bool:
         return batch.time <= time or self._end - batch.first > frames
-
-    def _needs(self, frames: int) -> int:
-        if self.is_on_request:
-            is_last = not self._before_deadline
-            return self._model.copies if is_last else 0
-        return int(self._model.repair_after(frames))
 
     def _repair(self, symbols: int) -> Repair | None:
         if not symbols or not self._in_window:

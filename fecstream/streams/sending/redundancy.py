@@ -11,6 +11,7 @@ import math
 from dataclasses import dataclass
 
 from fecstream.codec.errors import check_number
+from fecstream.codec.sizing import repair_for
 
 FAILURE = 1e-4
 """The share of frames that may be lost or late."""
@@ -42,9 +43,10 @@ class LossModel:
         """The repair that a frame needs, if it and those sent before its deadline are `frames`."""
         return _repair_after(self, frames) if self.loss > FAILURE else 0.0
 
-    def repair_to_deliver(self, needed: int) -> int:
-        """How many symbols to send for `needed` to arrive, when there is no time to ask again."""
-        return needed + math.ceil(self.repair_after(needed))
+    def block_repair(self, k: int) -> int:
+        # The band code's own sizing knows nothing of bursts.
+        for_bursts = math.ceil(self.repair_after(k)) if self.burst > 1 else 0
+        return max(repair_for(k, self.loss, FAILURE), for_bursts)
 
     def rate_function(self, share: float) -> float:
         """I(share), where `share` of the packets are lost."""
@@ -61,6 +63,19 @@ class LossModel:
     def _recovery(self) -> float:
         """The chance that the packet after a lost one arrives."""
         return min(1 / self.burst, 1 - self.loss)
+
+
+@dataclass(frozen=True, slots=True)
+class FixedShare(LossModel):
+    """The repair that the user has asked for, whatever it achieves."""
+
+    share: float = 0.0
+
+    def repair_after(self, frames: int) -> float:
+        return frames * self.share
+
+    def block_repair(self, k: int) -> int:
+        return math.ceil(round(k * self.share, 6))
 
 
 @functools.lru_cache(maxsize=4096)

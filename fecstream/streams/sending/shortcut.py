@@ -22,9 +22,9 @@ _STREAM, _OVERHEAD = int(Kind.STREAM), HEADER_SIZE + FRAME.size
 def write_and_send(core: StreamSender, socket: UdpSocket, message: bytes, now: float) -> None:
     """Write `message`. If it is plain, unpaced, one packet long and next in line, send it too."""
     config = core.config
-    is_simple = config.key is None and config.rate == math.inf
+    is_simple = config.key is None and config.rate == math.inf and not core._is_metered
     fits = _OVERHEAD + len(message) <= core.packet_size
-    is_next = core.is_idle and not core._spacer.is_active
+    is_next = core.is_idle and not core._outbox.spacer.is_active
     has_left = is_simple and fits and is_next and _try_send(core, socket, message, now)
     core.write(message)
     if has_left:
@@ -32,12 +32,12 @@ def write_and_send(core: StreamSender, socket: UdpSocket, message: bytes, now: f
 
 
 def _try_send(core: StreamSender, socket: UdpSocket, message: bytes, now: float) -> bool:
-    block = core._block
+    block = core._coder.blocks
     if block.position + block.k >= MAX_POSITION:
         return False
     place = block.position | block.seed << BLOCK_BITS
     header = HEADER.pack(
-        0, MAGIC, VERSION, _STREAM, core.session, place, block.k, 0, core._age(now)
+        0, MAGIC, VERSION, _STREAM, core.session, place, block.k, 0, core._coder.age(now)
     )
     label = core._sequence << SEQUENCE_SHIFT
     rest = header[CHECKSUM_SIZE:] + FRAME.pack(label, len(message)) + message

@@ -30,10 +30,13 @@ class BurstSpacer:
         """It has left, with its repair."""
         self.is_active = False
 
+    def tick(self, now: float) -> None:
+        if now >= self.resumes_at:
+            self.resumes_at = -math.inf
+
     def budget(self, wanted: int, now: float) -> int:
         if now < self.resumes_at:
             return 0
-        self.resumes_at = -math.inf
         return wanted if self._in_burst > _LONGEST_BURST else min(wanted, _SLICE - self._in_slice)
 
     def charge(self, size: int, now: float) -> None:

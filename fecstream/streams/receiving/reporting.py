@@ -1,0 +1,83 @@
+"""What a receiver tells a stream's sender that asks."""
+
+import itertools
+import math
+import random
+from collections.abc import Callable
+
+from fecstream.feedback.reporter import Reporter
+from fecstream.keys import Key
+from fecstream.streams.format import FRAME_COST, MAX_HOLES, MAX_ROOM, NO_PROMISE, Progress, Status
+from fecstream.streams.receiving.buffer import FrameBuffer
+from fecstream.streams.receiving.reassembler import Reassembler
+from fecstream.values import Address
+from fecstream.wire.counters import PacketStats
+from fecstream.wire.header import Kind, Run
+
+_HEARTBEAT = 1.0
+_FURTHEST_HOLE = 2**14  # from the cursor, which bounds the work of a report
+
+
+class Reporting:
+    """The sender asks only a few receivers by name. The others speak up when they have news."""
+
+    def __init__(
+        self,
+        session: int,
+        key: Key | None,
+        buffer: FrameBuffer,
+        cursor: Reassembler,
+        room: Callable[[], int],
+        stats: PacketStats,
+        chance: random.Random | None,
+    ) -> None:
+        self.reporter = Reporter(session, key, self._describe, stats, chance)
+        self.status = Status(NO_PROMISE, 0, False)
+        self._buffer, self._cursor, self._room = buffer, cursor, room
+        self._told, self._announced_at = Progress(0, 0, []), -math.inf
+        self._bytes_since_told, self._has_new_probe = 0, False
+
+    def receive(self, run: Run, origin: Address, now: float) -> None:
+        before = self.reporter.probe
+        self.reporter.receive(run, origin, now)
+        if run.header.kind is not Kind.PROBE:
+            self._bytes_since_told += len(run.ids) * FRAME_COST + run.bodies.size
+        elif (probe := self.reporter.probe) and probe is not before:
+            self.status, self._has_new_probe = Status.decode(probe.body) or self.status, True
+
+    def review(self, now: float) -> None:
+        """Call it when all that has arrived has been decoded."""
+        if self._has_new_probe and self._has_news(now):
+            self._announced_at = now
+            self.reporter.announce(now)
+        self._has_new_probe = False
+
+    def _has_news(self, now: float) -> bool:
+        if self.reporter.is_left_behind or not self.reporter.is_acknowledged:
+            return False
+        told, position = self._told, self._cursor.position
+        has_moved = position > told.position or self._room() > told.room
+        return (
+            position < self.status.settled
+            or (self.status.is_waiting and has_moved)
+            or self._bytes_since_told > told.room / 4
+            or now > self._announced_at + _HEARTBEAT
+        )
+
+    def _describe(self) -> bytes:
+        position = self._cursor.position
+        self._told = Progress(position, min(self._room(), MAX_ROOM), self._holes(position))
+        self._bytes_since_told = 0
+        return self._told.encode()
+
+    def _holes(self, position: int) -> list[range]:
+        start = position if self.status.oldest == NO_PROMISE else max(position, self.status.oldest)
+        end = min(self.status.settled, start + _FURTHEST_HOLE)
+        holes: list[range] = []
+        for is_held, run in itertools.groupby(range(start, end), self._buffer.labels.__contains__):
+            if not is_held:
+                missing = list(run)
+                holes.append(range(missing[0], missing[-1] + 1))
+                if len(holes) == MAX_HOLES:
+                    break
+        return holes

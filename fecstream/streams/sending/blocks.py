@@ -1,0 +1,76 @@
+"""A stream's frames in blocks."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from fecstream.core import Job
+from fecstream.packets import Packets
+from fecstream.streams.events import SenderStats
+from fecstream.streams.sending.outbox import Outbox
+from fecstream.wire import frames
+from fecstream.wire.decoding import BlockShape, lane_for
+from fecstream.wire.header import Header, Kind, seed_for
+from fecstream.wire.packer import Packer, matrix, rows
+
+
+class BlockPlan(NamedTuple):
+    size: int
+    max_delay: float
+    repair: Callable[[int], int]
+    """For a block of so many frames."""
+
+
+class BlockWriter:
+    """Fills one block at a time.
+
+    In the outbox, a block's repair stands before the next block's source. That is what lets a
+    receiver take a later block as evidence that nothing more will come for an earlier one.
+    """
+
+    plan: BlockPlan
+
+    def __init__(self, packer: Packer, outbox: Outbox, stats: SenderStats, position: int) -> None:
+        self._packer, self._outbox, self._stats = packer, outbox, stats
+        self.first_sequence = 0
+        self.start_at(position)
+
+    def start_at(self, position: int) -> None:
+        self.position, self.k, self.closes_at = position, 0, math.inf
+        self.seed = seed_for(self._packer.session, position)
+        self._source: list[Packets] = []
+
+    def add(self, labels: Sequence[int], payloads: list[bytes], now: float, age: int) -> None:
+        first = 0
+        while first < len(labels):
+            if not self.k:
+                self.first_sequence = labels[first] >> frames.SEQUENCE_SHIFT
+                self.closes_at = now + self.plan.max_delay
+            end = min(len(labels), first + max(1, self.plan.size - self.k))
+            self._source.append(source := frames.pack(labels[first:end], payloads[first:end]))
+            header = Header(Kind.STREAM, self._packer.session, self.position, self.seed, age=age)
+            self._outbox.add(self._packer.pack(header, self.k, source))
+            self.k, first = self.k + end - first, end
+            if self.k >= self.plan.size:
+                self.close()
+
+    def close(self) -> None:
+        """It gets repair for what it really holds."""
+        if not self.k:
+            return
+        if repair := self.plan.repair(self.k):
+            self._outbox.add(self._encoding(repair))
+        self._stats.blocks += 1
+        self._stats.repair_packets += repair
+        self.start_at(self.position + self.k)
+
+    def _encoding(self, repair: int) -> Job[Packets]:
+        packer, source = self._packer, self._source
+        header = Header(Kind.STREAM, packer.session, self.position, self.seed, self.k, repair)
+        size = max(max(batch.lengths.tolist()) for batch in source)
+
+        def encode() -> Packets:
+            return packer.pack(header, header.k, rows(header.code().encode(matrix(source, size))))
+
+        lane = lane_for(BlockShape(self.k, repair, self.seed, size))
+        return Job(lane, encode, self._outbox.put_back)

@@ -1,0 +1,241 @@
+"""What a stream's sender makes of reports: its rate, its repair, and what to send again."""
+
+import math
+import random
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from fecstream.core import Transmit
+from fecstream.errors import NetworkError
+from fecstream.feedback.loss import Loss
+from fecstream.feedback.sender import Feedback, Heard
+from fecstream.packets import Packets
+from fecstream.streams.config import SenderConfig
+from fecstream.streams.events import SenderStats
+from fecstream.streams.format import MAX_ROOM, NO_PROMISE, RESENT, Progress, Status
+from fecstream.streams.sending.audience import Audience
+from fecstream.streams.sending.coding import Coder, Path
+from fecstream.streams.sending.redundancy import LossModel
+from fecstream.streams.sending.resending import Round, SentFrames
+from fecstream.values import Address
+from fecstream.wire import frames
+from fecstream.wire.counters import Drop, PacketStats, drop
+from fecstream.wire.header import Run
+from fecstream.wire.packer import Packer
+from fecstream.wire.protection import MAX_LOSS
+
+_PATIENCE = 3.0  # with a silent receiver, unless the stream is reliable
+_LONGEST_KEPT = 5.0
+_SHORTEST_GAP, _LONGEST_GAP = 0.005, 0.025  # between probes, while answers are awaited
+_REMEMBERED_PROBES = 2**13
+_ROUND_TRIPS_FOR_REQUESTS = 2.5
+# As shares of the latency:
+_OVERDUE = 0.62  # frames whose fate is unknown for this long get repair after all
+_WINDOW_SETTLES = 0.5
+_LONGEST_ENDING = 1.5
+_NO_REPAIR = LossModel(0.0)
+
+
+class _Probed(NamedTuple):
+    at: float
+    settled: int
+
+
+class Control:
+    """All of a sender's packets leave by its `poll_transmit`."""
+
+    def __init__(
+        self,
+        config: SenderConfig,
+        packer: Packer,
+        coder: Coder,
+        stats: SenderStats,
+        now: float,
+        is_group: bool,
+    ) -> None:
+        self.config, self._coder, self._stats = config, coder, stats
+        self.report_stats = PacketStats()
+        self.is_waiting = config.reliable
+        """Set while the sender has more to do, but must hear from receivers first."""
+        self._feedback = Feedback(
+            packer,
+            self.report_stats,
+            now,
+            packet_size=config.packet_size,
+            min_rate=config.min_rate or 0,
+            timeout=config.timeout,
+            expected=20 if is_group else 1,
+            is_live=True,
+            chance=random.Random(packer.session),
+        )
+        self._sent = SentFrames(coder.end)
+        self._audience = Audience(
+            config.timeout if config.reliable else _PATIENCE, config.min_rate or 0
+        )
+        self._probes: dict[int, _Probed] = {}
+        self._settled, self._rate = coder.end, self._feedback.rate
+        self._measured: LossModel | None = None
+        self._is_on_request = self._is_resend_due = False
+        self._started = self._waiting_since = self._last_frame_at = now
+        self._probed_at = self._answered_at = self._next_review = -math.inf
+        coder.follow(Path(needs_blocks=True))
+
+    @property
+    def rate(self) -> float:
+        """A receiver that is silent for a moment may only be busy, so it is not flooded."""
+        return min(self._rate if self._audience else self._feedback.rate, self.config.rate)
+
+    @property
+    def deadline(self) -> float:
+        resend = math.inf if self._is_resend_due else self._sent.next_due
+        return min(self._feedback.deadline, self._next_probe, resend)
+
+    @property
+    def credit(self) -> float:
+        """The room that new frames may take."""
+        if not self._audience:
+            return 0 if self.config.reliable else math.inf
+        return self._audience.limit - self._sent.offset
+
+    def may_end(self, now: float) -> bool:
+        """Has every frame arrived, as far as waiting can bring that about?"""
+        if not self._audience:
+            return not self.config.reliable
+        latency = self.config.latency or math.inf
+        return not self._sent or now > self._last_frame_at + _LONGEST_ENDING * latency
+
+    def note_frames(self, labels: Sequence[int], payloads: list[bytes], now: float) -> None:
+        if not self._sent and not self.is_waiting:
+            self._waiting_since = now
+        self._sent.add(labels, payloads, now)
+        self._last_frame_at = now
+
+    def note_drained(self, now: float) -> None:
+        """All that the coder has made has left."""
+        latency, blocks = self.config.latency, self._coder.blocks
+        if self._is_on_request:
+            self._settled = self._sent.end
+        elif latency:
+            self._settled = min(blocks.position, self._sent.end_at(now - _WINDOW_SETTLES * latency))
+        else:
+            self._settled = blocks.position
+
+    def tick(self, now: float) -> None:
+        if now >= self._next_probe:
+            self._probed_at = now
+            self._feedback.tick(math.inf)  # as if its own time for a probe had come
+        self._feedback.tick(now)
+        self._is_resend_due = now >= self._sent.next_due
+        self._review(now)
+
+    def poll_transmit(
+        self, now: float, budget: int, poll_new: Callable[[float, int], Transmit | None]
+    ) -> Transmit | None:
+        feedback, probes_before = self._feedback, self._feedback.probes_sent
+        is_promised = self.config.reliable or self._audience or now < self._started + _PATIENCE
+        oldest = self._sent.oldest if is_promised else NO_PROMISE
+        feedback.body = Status(oldest, self._settled, self.is_waiting).encode()
+        transmit = feedback.poll_transmit(
+            now, budget, lambda now, budget: self._resend(now, budget) or poll_new(now, budget)
+        )
+        if feedback.probes_sent > probes_before:
+            self._probed_at, self._probes[feedback.probes_sent] = now, _Probed(now, self._settled)
+            self._probes.pop(feedback.probes_sent - _REMEMBERED_PROBES, None)
+            self._review(now)
+        return transmit
+
+    def receive(self, run: Run, origin: Address, now: float) -> None:
+        feedback = self._feedback
+        for heard in feedback.receive(run, origin, now):
+            progress = Progress.decode(heard.body)
+            if progress and progress.position <= self._sent.end:
+                self._take(heard, progress, now)
+            else:
+                drop(self.report_stats, Drop.MALFORMED)
+        if not feedback.have_reports_stopped:
+            self._rate = feedback.rate
+        if loss := feedback.loss:
+            self._measured, self._stats.loss = _model_of(loss), loss.share
+        self._stats.round_trip = feedback.round_trip
+        self._review(now)
+
+    @property
+    def _gap(self) -> float:
+        wanted = self.config.latency or 5 * (self._feedback.round_trip or 0.1)
+        return min(max(wanted / 20, _SHORTEST_GAP), _LONGEST_GAP)
+
+    @property
+    def _next_probe(self) -> float:
+        awaits_answer = self.is_waiting or (self._sent and self._audience)
+        return self._probed_at + self._gap if awaits_answer else math.inf
+
+    def _take(self, heard: Heard, progress: Progress, now: float) -> None:
+        limit = self._sent.offset_of(progress.position) + min(progress.room, MAX_ROOM)
+        probed = self._probes.get(heard.probe)
+        if not probed or not self._audience.note(heard.receiver, progress.position, limit):
+            return
+        self._answered_at = max(self._answered_at, probed.at)
+        holes = [range(hole.start, min(hole.stop, probed.settled)) for hole in progress.holes]
+        seconds, latency = heard.receiver.round_trip + self._gap, self.config.latency or math.inf
+        self._sent.request(
+            holes, Round(heard.probe, seconds, latency, heard.receiver.loss.share), now
+        )
+
+    def _resend(self, now: float, budget: int) -> Transmit | None:
+        self._is_resend_due = False
+        if now < self._sent.next_due:
+            return None
+        packets = []
+        for run in self._sent.take_due(now, min(budget, 2**17), self._feedback.probes_sent):
+            source = frames.pack(run.labels, run.payloads)
+            packets += self._coder.pack_live(run.positions[0], source, now, RESENT).to_list()
+        self._stats.repair_packets += len(packets)
+        self._stats.resent_packets += len(packets)
+        return Transmit(Packets.of(packets)) if packets else None
+
+    def _review(self, now: float) -> None:
+        audience, sent = self._audience, self._sent
+        if now < self._next_review:
+            return
+        self._next_review = now + 2e-5 * (len(audience) - 1)  # it takes a pass over them
+        if not sent and not self.is_waiting:
+            self._waiting_since = now
+        gone = audience.review(sent.offset, self._waiting_since, now)
+        self._stats.receivers = len(audience)
+        if self.config.reliable:
+            self._check_delivery(gone, now)
+        elif audience or now < self._started + _PATIENCE:
+            sent.forget_before(sent.end_at(now - max(_LONGEST_KEPT, self.config.latency or 0)))
+        else:
+            sent.forget_before(sent.end)
+        sent.forget_before(audience.position)
+        self._coder.forget_before(audience.position if len(audience) == 1 else 0)
+        self._choose_repair(now)
+
+    def _check_delivery(self, gone: int, now: float) -> None:
+        timeout = self.config.timeout
+        if gone:
+            raise NetworkError("a receiver fell silent or behind, and may not have every message")
+        if not self._audience and now > self._started + timeout:
+            raise NetworkError(f"no receiver has reported in {timeout:g} s")
+        if now > self._sent.oldest_sent_at + 2 * timeout:
+            raise NetworkError(f"some packets have not got through in {2 * timeout:g} s")
+
+    def _choose_repair(self, now: float) -> None:
+        feedback, latency = self._feedback, self.config.latency
+        is_reported = self._audience and not feedback.have_reports_stopped
+        unanswered = now - max(self._answered_at, self._waiting_since)
+        self._is_on_request = bool(
+            latency
+            and len(self._audience) == 1  # in a group, one repair symbol mends many losses
+            and _ROUND_TRIPS_FOR_REQUESTS * (feedback.round_trip or 0) <= latency
+            and unanswered < _OVERDUE * latency
+        )
+        loss = _NO_REPAIR if self._is_on_request else self._measured if is_reported else None
+        self._coder.follow(Path(loss, needs_blocks=not feedback.receivers))
+
+
+def _model_of(loss: Loss) -> LossModel:
+    """A little worse than measured, and rounded, so that the plan changes seldom."""
+    share = min(loss.share + 2 * loss.error * (loss.share > 0), MAX_LOSS)
+    return LossModel(float(f"{share:.2g}"), round(loss.burstiness + 1) / 2)
