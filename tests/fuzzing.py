@@ -26,9 +26,11 @@ from fecstream.wire.header import Kind
 from fecstream.wire.parser import PacketParser
 from tests.files.simulation import Station, broadcast
 from tests.forging import checksummed, forge, frame
+from tests.streams.duplex import Duplex
 from tests.streams.simulation import Simulation, numbered
 
 FIELDS = [(6, 1), (7, 1), (8, 8), (16, 6), (22, 2), (24, 4), (28, 2), (30, 2), (32, 8), (40, 2)]
+REPORT_BODY_AT = 32 + 57
 NAMES = [
     "a",
     "a/b",
@@ -117,6 +119,18 @@ def recorded_stream():
 
 
 @functools.cache
+def recorded_live_stream(feedback):
+    """Windows, or else blocks, probes and resent frames."""
+    world, packets = Duplex(latency=0.1, feedback=feedback, packet_size=128), []
+    world.on_transmit = lambda sent: packets.extend(sent.to_list())
+    world.add_receiver({"loss": 0.2})
+    world.send(80, rate=500, size=20)
+    world.send(2, rate=20, size=500)
+    world.close()
+    return packets
+
+
+@functools.cache
 def recorded_broadcast():
     return list(broadcast(io.BytesIO(bytes(range(256)) * 30), repair="50%", packet_size=128))
 
@@ -138,12 +152,12 @@ def fuzz_manifest(chance):
     return 1
 
 
-def fuzz_stream(chance):
+def fuzz_stream(chance, recording=None):
     """Nothing is delivered out of order, all state drains, and the next stream arrives."""
     ordered = chance.random() < 0.7
     limit = chance.choice([2**16, 2**28])
     sim = Simulation(ordered=ordered, memory_limit=limit, max_wait=0.1)
-    packets = traffic(chance, recorded_stream(), [Kind.STREAM])
+    packets = traffic(chance, recording or recorded_stream(), [Kind.STREAM, Kind.WINDOW_REPAIR])
     step = chance.choice([1, 7, 1000])
     for first in range(0, len(packets), step):
         sim.now += chance.choice([0, 0, 0.001, 0.3, 3])
@@ -159,6 +173,30 @@ def fuzz_stream(chance):
     sim.inject([forge(frame(b"next", 0), session=77)])
     assert sim.messages[-1] == b"next"
     return len(packets)
+
+
+def fuzz_live_stream(chance):
+    return fuzz_stream(chance, recorded_live_stream(chance.random() < 0.5))
+
+
+def fuzz_reports(chance):
+    """Whatever a receiver claims to have or lack, the sender still ends."""
+    world = Duplex(feedback=True, latency=chance.choice([None, 0.1]))
+    station = world.add_receiver({"loss": 0.2})
+
+    def garble(reports):
+        packet = bytearray(reports.to_list()[0])
+        packet += chance.randbytes(chance.choice([0, 0, 1, 4, 400]))
+        for _ in range(chance.randint(0, 3)):
+            packet[chance.randrange(REPORT_BODY_AT, len(packet))] = number(chance, 1)
+        station.back.send(Packets.of([checksummed(bytes(packet))]), world.now)
+        return True
+
+    station.drop_report = garble
+    world.send(40, rate=200)
+    station.drop_report = lambda _: False
+    world.close()
+    return station.reports
 
 
 def fuzz_files(chance):
@@ -183,7 +221,7 @@ def fuzz_files(chance):
     return len(packets)
 
 
-TARGETS = [fuzz_parser, fuzz_manifest, fuzz_stream, fuzz_files]
+TARGETS = [fuzz_parser, fuzz_manifest, fuzz_stream, fuzz_live_stream, fuzz_reports, fuzz_files]
 
 if __name__ == "__main__":
     logging.disable()

@@ -12,7 +12,18 @@ from dataclasses import dataclass
 from blake3 import blake3
 
 from .reader_codec import code_for
-from .reader_packets import FILE_DATA, MANIFEST, STREAM, STREAM_MARK, Packet, integer, parse_session
+from .reader_packets import (
+    FILE_DATA,
+    LIVE_FRAME,
+    MANIFEST,
+    STREAM,
+    STREAM_MARK,
+    WINDOW_REPAIR,
+    Packet,
+    integer,
+    parse_session,
+)
+from .reader_window import decode as decode_windows
 
 MORE_FRAGMENTS = 0x8000
 
@@ -70,6 +81,14 @@ def symbols_by_position(packets: list[Packet], kind: int) -> dict[int, bytes]:
     }
 
 
+def stream_frames(packets: list[Packet]) -> dict[int, bytes]:
+    """By docs/live-format.md too."""
+    frames = symbols_by_position(packets, STREAM)
+    frames |= {p.block + p.symbol_id: p.body for p in packets if p.kind == LIVE_FRAME}
+    repair = [(p.symbol_id, p.block, p.k, p.body) for p in packets if p.kind == WINDOW_REPAIR]
+    return frames | decode_windows(packets[0].session, frames, repair) if repair else frames
+
+
 def message_at(frames: dict[int, bytes], position: int) -> bytes | None:
     """The message that starts at this position, if one does and all its fragments are there."""
     payloads: list[bytes] = []
@@ -85,7 +104,7 @@ def message_at(frames: dict[int, bytes], position: int) -> bytes | None:
 
 def read_stream(datagrams: Iterable[bytes], key: bytes | None = None) -> Stream:
     packets = parse_session(datagrams, key)
-    frames = symbols_by_position(packets, STREAM)
+    frames = stream_frames(packets)
     messages = {
         integer(frames[position], 2, 6): message
         for position in sorted(frames)

@@ -3,7 +3,7 @@
 It shares no code with the package, forgets nothing, and solves everything afresh each time.
 """
 
-from tests.compatibility.reader_codec import TIMES, draw, inverse, symbol_key, total_of
+from .reader_codec import TIMES, draw, inverse, symbol_key, total_of
 
 
 def factors(seed: int, number: int, first: int, count: int) -> dict[int, int]:

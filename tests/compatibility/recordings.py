@@ -10,8 +10,8 @@ KEY_FILE = VECTORS / "public-test.key"
 MTIME_NS = 1_700_000_000_123_456_700
 
 
-def load(name):
-    data, offset, datagrams = (VECTORS / f"{name}.packets").read_bytes(), 0, []
+def load(name, folder=VECTORS):
+    data, offset, datagrams = (folder / f"{name}.packets").read_bytes(), 0, []
     while offset < len(data):
         end = offset + 2 + int.from_bytes(data[offset : offset + 2], "little")
         datagrams.append(data[offset + 2 : end])
@@ -19,9 +19,9 @@ def load(name):
     return datagrams
 
 
-def save(name, datagrams):
+def save(name, datagrams, folder=VECTORS):
     records = (len(datagram).to_bytes(2, "little") + datagram for datagram in datagrams)
-    (VECTORS / f"{name}.packets").write_bytes(b"".join(records))
+    (folder / f"{name}.packets").write_bytes(b"".join(records))
 
 
 def noise(label, size):

@@ -81,7 +81,7 @@ def test_the_reader_agrees_with_the_codec_pages_table():
         assert encoded.hex(" ") == symbols
 
 
-@pytest.mark.parametrize("module", ["reader", "reader_codec", "reader_packets"])
+@pytest.mark.parametrize("module", ["reader", "reader_codec", "reader_packets", "reader_window"])
 def test_the_reader_imports_nothing_from_the_package(module):
     imported = set()
     for node in ast.walk(ast.parse(Path(__file__).with_name(f"{module}.py").read_text())):
@@ -89,5 +89,12 @@ def test_the_reader_imports_nothing_from_the_package(module):
             imported |= {alias.name.split(".")[0] for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
             imported.add("." * node.level + (node.module or "").split(".")[0])
-    allowed = {"blake3", "cryptography", "xxhash", ".reader_codec", ".reader_packets"}
+    allowed = {
+        "blake3",
+        "cryptography",
+        "xxhash",
+        ".reader_codec",
+        ".reader_packets",
+        ".reader_window",
+    }
     assert imported - sys.stdlib_module_names <= allowed

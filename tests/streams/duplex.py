@@ -52,7 +52,9 @@ class Station:
 
     @property
     def deadline(self):
-        return min(self.driver.deadline, self.link.deadline or math.inf, self.back.deadline or math.inf)
+        return min(
+            self.driver.deadline, self.link.deadline or math.inf, self.back.deadline or math.inf
+        )
 
     def run(self, now):
         if len(packets := self.link.receive(now)):
@@ -148,4 +150,6 @@ class Duplex:
         is_missed = waits > min(self.sender.config.latency or math.inf, 1e9)
         wire = (stats.bytes + 28 * stats.packets) / sum(self.sizes)
         median, tail = np.quantile(waits[~is_missed], [0.5, 0.99])
-        return Outcome(stats.repair_packets / stats.source_packets, is_missed.mean(), median, tail, wire)
+        return Outcome(
+            stats.repair_packets / stats.source_packets, is_missed.mean(), median, tail, wire
+        )

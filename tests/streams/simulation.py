@@ -18,7 +18,7 @@ class Simulation:
     def __init__(self, drop=lambda packet: False, link=None, **receiver_options):
         self.now, self.drop = 0.0, drop
         self.link = Link(LinkConfig(**{"seed": 1} | (link or {})))
-        self.senders, self.sent = [], []
+        self.senders, self.sent, self.reports = [], [], []
         self._drivers, self._sessions = {}, 0
         self.restart_receiver(**receiver_options)
 
@@ -64,7 +64,7 @@ class Simulation:
 
     def inject(self, packets):
         self._receiving.receive(packets, self.now)
-        assert not list(self._receiving.advance(self.now))
+        self.reports += self._receiving.advance(self.now)
         for event in self._receiving.events:
             if type(event) is Messages:
                 self.events += map(event.datagram, range(len(event.data)))

@@ -107,7 +107,7 @@ class StreamReceiver(Core[Output]):
         self._next_tick = now + min(_LONGEST_TICK, max(_SHORTEST_TICK, pause))
         for stream in self._streams.all() if is_drained else ():
             stream.expire(now)
-            if now - stream.last_heard >= SENDER_TIMEOUT + stream.max_wait:
+            if now - stream.last_heard >= SENDER_TIMEOUT + self._config.max_wait:
                 stream.close()
             self._changed[stream.session] = stream
 

@@ -24,6 +24,8 @@ class Audience:
     def __init__(self, patience: float, min_rate: float) -> None:
         self.position, self.limit = 0, math.inf
         """The least of any receiver."""
+        self.queue = 0.0
+        """The longest queueing delay that any has reported in the last second."""
         self._patience, self._min_rate = patience, min_rate
         self._members: dict[Receiver, _Member] = {}
         self._too_slow: set[Receiver] = set()
@@ -53,6 +55,8 @@ class Audience:
                 del members[receiver]
         self.position = min((member.position for member in members.values()), default=0)
         self.limit = min((member.limit for member in members.values()), default=math.inf)
+        recent = (receiver.queue for receiver in members if receiver.heard_at > now - 1)
+        self.queue = max(recent, default=0.0)
         return count - len(members)
 
     def _check_speeds(self, offset: int, now: float) -> None:

@@ -9,6 +9,7 @@ from fecstream.core import Transmit
 from fecstream.errors import NetworkError
 from fecstream.feedback.loss import Loss
 from fecstream.feedback.sender import Feedback, Heard
+from fecstream.feedback.steps import MOST_ASSUMED_LOSS
 from fecstream.packets import Packets
 from fecstream.streams.config import SenderConfig
 from fecstream.streams.events import SenderStats
@@ -33,6 +34,8 @@ _ROUND_TRIPS_FOR_REQUESTS = 2.5
 _OVERDUE = 0.62  # frames whose fate is unknown for this long get repair after all
 _WINDOW_SETTLES = 0.5
 _LONGEST_ENDING = 1.5
+
+_RECENTLY, _LEAST_QUEUE, _LONGER_THAN_A_BURST = 0.5, 0.01, 200
 _NO_REPAIR = LossModel(0.0)
 
 
@@ -77,7 +80,7 @@ class Control:
         self._measured: LossModel | None = None
         self._is_on_request = self._is_resend_due = False
         self._started = self._waiting_since = self._last_frame_at = now
-        self._probed_at = self._answered_at = self._next_review = -math.inf
+        self._paused_at = self._probed_at = self._answered_at = self._next_review = -math.inf
         coder.follow(Path(needs_blocks=True))
 
     @property
@@ -138,7 +141,9 @@ class Control:
         transmit = feedback.poll_transmit(
             now, budget, lambda now, budget: self._resend(now, budget) or poll_new(now, budget)
         )
-        if feedback.probes_sent > probes_before:
+        if transmit is None:
+            self._paused_at = now
+        elif feedback.probes_sent > probes_before:
             self._probed_at, self._probes[feedback.probes_sent] = now, _Probed(now, self._settled)
             self._probes.pop(feedback.probes_sent - _REMEMBERED_PROBES, None)
             self._review(now)
@@ -152,12 +157,13 @@ class Control:
                 self._take(heard, progress, now)
             else:
                 drop(self.report_stats, Drop.MALFORMED)
+        self._review(now)
         if not feedback.have_reports_stopped:
-            self._rate = feedback.rate
+            least = self._rate if self._is_unhindered(now) else 0
+            self._rate = max(feedback.rate, least)
         if loss := feedback.loss:
             self._measured, self._stats.loss = _model_of(loss), loss.share
         self._stats.round_trip = feedback.round_trip
-        self._review(now)
 
     @property
     def _gap(self) -> float:
@@ -168,6 +174,13 @@ class Control:
     def _next_probe(self) -> float:
         awaits_answer = self.is_waiting or (self._sent and self._audience)
         return self._probed_at + self._gap if awaits_answer else math.inf
+
+    def _is_unhindered(self, now: float) -> bool:
+        """If so, a lower rate would only answer a burst of loss by making messages late."""
+        loss = self._feedback.loss or Loss()
+        is_overwhelmed = loss.share > MOST_ASSUMED_LOSS and loss.packets > _LONGER_THAN_A_BURST
+        has_time_to_spare = now < self._paused_at + _RECENTLY
+        return has_time_to_spare and not is_overwhelmed and self._audience.queue < _LEAST_QUEUE
 
     def _take(self, heard: Heard, progress: Progress, now: float) -> None:
         limit = self._sent.offset_of(progress.position) + min(progress.room, MAX_ROOM)

@@ -1,0 +1,162 @@
+"""Streams whose receivers report."""
+
+import asyncio
+import math
+
+import pytest
+
+from fecstream import NetworkError, open_receiver, open_sender
+from fecstream.emulation import open_proxy
+from fecstream.wire.header import Kind
+from tests.forging import fields
+from tests.simulation import NOWHERE
+from tests.streams.duplex import Duplex
+from tests.streams.simulation import Simulation, numbered
+from tests.streams.test_over_sockets import HERE, use_stock_buffer
+
+FAR, LOSSY = {"delay": 0.05}, {"delay": 0.05, "loss": 0.1}
+
+
+@pytest.mark.parametrize(
+    ("link", "options", "most"),
+    [
+        (FAR, {"latency": 0.4}, 0.03),
+        (FAR, {}, 0.06),
+        (LOSSY, {"latency": 0.4, "key": bytes(32)}, 0.16),
+        (LOSSY, {"latency": 0.15}, 0.42),
+    ],
+)
+def test_repair_follows_the_loss(link, options, most):
+    world = Duplex(feedback=True, **options)
+    station = world.add_receiver(link)
+    world.send(1500, 500, size=500)
+    stats = world.sender.stats
+    assert stats.loss == pytest.approx(link.get("loss", 0), abs=0.03)
+    assert stats.round_trip == pytest.approx(0.1, abs=0.01)
+    world.close()
+    repair, missed, *_ = world.outcome(station)
+    assert (missed, station.ends) == (0, [True])
+    assert repair < most
+
+
+def test_bursts_of_loss_do_not_slow_a_live_stream():
+    world = Duplex(feedback=True, latency=0.4)
+    station = world.add_receiver(LOSSY | {"burst": 10})
+    world.send(4500, 500, size=1316)
+    world.close()
+    assert world.outcome(station).missed < 0.005
+
+
+@pytest.mark.parametrize("latency", [None, 0.4])
+def test_a_stream_goes_on_when_reports_stop(latency):
+    world = Duplex(feedback=True, latency=latency)
+    station = world.add_receiver(LOSSY)
+    station.drop_report = lambda _: world.now > 1
+    world.send(1200, 200, size=500)
+    world.close()
+    assert (world.outcome(station).missed, station.ends) == (0, [True])
+    assert world.sender.stats.receivers == 0
+
+
+@pytest.mark.parametrize("latency", [None, 0.2])
+def test_a_receiver_that_never_reports_needs_only_the_released_kinds(latency):
+    world = Duplex(feedback=True, latency=latency)
+    silent, released = world.add_receiver(LOSSY, feedback=False), world.add_receiver(LOSSY)
+    released.drop = lambda packet: fields(packet)[0] > Kind.BROADCAST_END
+    world.send(800, 200)
+    world.close()
+    for station in silent, released:
+        assert (world.outcome(station).missed, station.ends, station.reports) == (0, [True], 0)
+
+
+@pytest.mark.parametrize("options", [{}, {"latency": 0.4}, {"reliable": True}])
+def test_a_slow_reader_slows_the_sender_and_loses_nothing(options):
+    world = Duplex(feedback=True, **options)
+    station = world.add_receiver({"delay": 0.005, "loss": 0.1}, read_rate=500, memory_limit="400kB")
+    world.flood(2000)
+    assert world.now > 2.5
+    world.close()
+    assert (station.core.stats.messages_received, station.gaps, station.ends) == (2000, [], [True])
+
+
+def test_a_flood_finds_the_rate_of_a_narrow_link():
+    world = Duplex(feedback=True)
+    station = world.add_receiver({"delay": 0.02, "loss": 0.1, "rate": "8M"})
+    world.flood(3000)
+    world.close()
+    assert (len(station.arrivals), station.ends) == (3000, [True])
+    assert world.now < 6
+    assert world.sender.rate < 12e6
+
+
+@pytest.mark.parametrize("latency", [None, 0.4])
+def test_a_group_is_served_by_shared_repair(latency):
+    world = Duplex(feedback=True, latency=latency, loss=0.2)
+    stations = [world.add_receiver(LOSSY | {"loss": 0.02 * n}) for n in range(8)]
+    world.send(800, 400, size=500)
+    assert world.sender.stats.receivers == 8
+    world.close()
+    assert all(world.outcome(station).missed == 0 for station in stations)
+    assert world.sender.stats.resent_packets < 80
+
+
+@pytest.mark.parametrize(("min_rate", "is_left"), [(None, False), ("2M", True)])
+def test_a_group_waits_for_its_slowest_reader_down_to_min_rate(min_rate, is_left):
+    world = Duplex(feedback=True, min_rate=min_rate)
+    fast, slow = (
+        world.add_receiver({"delay": 0.005}, read_rate=rate, memory_limit="400kB")
+        for rate in (math.inf, 50)
+    )
+    world.flood(900)
+    world.close()
+    assert len(fast.arrivals) == 900
+    assert (world.now < 10, slow.core.stats.messages_lost > 0) == (is_left, is_left)
+
+
+def test_a_reliable_stream_waits_for_its_receiver_and_outlasts_an_outage():
+    world = Duplex(reliable=True, loss=0)
+    world.send(3, 1)
+    station = world.add_receiver(LOSSY | {"loss": 0.3})
+    station.drop = lambda _: 4 < world.now < 9
+    world.send(200, 100)
+    world.send(1, 100, size=100_000)
+    world.close()
+    assert (len(station.arrivals), station.gaps, station.ends) == (204, [], [True])
+
+
+@pytest.mark.parametrize(("until", "cause"), [(-1, "no receiver"), (0.5, "fell silent")])
+def test_a_reliable_stream_fails_rather_than_lose_a_message(until, cause):
+    world = Duplex(reliable=True, timeout=2)
+    world.add_receiver().drop = lambda _: world.now > until
+    world.send(10, 10)
+    with pytest.raises(NetworkError, match=cause):
+        world.close()
+
+
+def test_reports_reach_a_sender_by_way_of_a_receiver_on_its_socket():
+    world, beside = Duplex(feedback=True), Simulation().receiver
+    beside.on_report = world.sender.receive_report
+    station = world.add_receiver()
+    station.drop_report = lambda packets: not beside.receive(packets, NOWHERE, world.now)
+    world.send(10, 100)
+    assert (world.sender.stats.receivers, beside.stats.senders) == (1, 0)
+
+
+@pytest.mark.parametrize("options", [{"feedback": True}, {"reliable": True, "key": bytes(32)}])
+async def test_a_flat_out_sender_loses_nothing_on_real_sockets(options):
+    messages = numbered(4000, size=1200)
+
+    async def send(address):
+        async with open_sender(address, **options) as sender:
+            await sender.send_many(messages)
+        return sender.stats
+
+    async with (
+        open_receiver(HERE, once=True, memory_limit="1MB", key=options.get("key")) as receiver,
+        open_proxy(HERE, receiver.address, loss=0.1, seed=1) as proxy,
+    ):
+        use_stock_buffer(receiver)
+        sending = asyncio.create_task(send(proxy.address))
+        await asyncio.sleep(0.5)
+        assert [message async for message in receiver] == messages
+        assert (await sending).loss > 0.03
