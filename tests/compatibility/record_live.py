@@ -1,4 +1,4 @@
-"""Records the vectors of live streams, if they are absent: python -m tests.compatibility.record_live"""
+"""Records the live vectors that are absent: python -m tests.compatibility.record_live"""
 
 import random
 

@@ -44,6 +44,7 @@ class Station:
         self.core = StreamReceiver(config, config.memory_limit // 2, world.now, random.Random(seed))
         self.queue = EventQueue(config.memory_limit // 2, self.core.stats)
         self.core.consumer_room = lambda: self.queue.room
+        self._poll_events, self.core.poll_events = self.core.poll_events, self._queue_events
         self.address = Address(f"192.0.2.{len(world.stations) + 2}", 9000)
         self.driver, self._world = VirtualDriver(self.core), world
         self.arrivals, self.gaps, self.ends = {}, [], []
@@ -72,10 +73,14 @@ class Station:
                 self.gaps.append(event)
             elif type(event) is End:
                 self.ends.append(event.clean)
-        self.queue.put(self.driver.events)
         self.driver.events.clear()
         while self._read <= self.read_rate * (now + 1e-9) and self.queue.take_message() is not None:
             self._read += 1
+
+    def _queue_events(self):
+        """At once, as the real receiver does, so that its reports count them."""
+        self.queue.put(events := self._poll_events())
+        return events
 
     def waits(self):
         """How much longer than the link's delay each message took; infinite if it never came."""

@@ -44,7 +44,7 @@ def test_bursts_of_loss_do_not_slow_a_live_stream():
     station = world.add_receiver(LOSSY | {"burst": 10})
     world.send(4500, 500, size=1316)
     world.close()
-    assert world.outcome(station).missed < 0.005
+    assert world.outcome(station).missed < 0.002
 
 
 @pytest.mark.parametrize("latency", [None, 0.4])

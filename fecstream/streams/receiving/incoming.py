@@ -150,8 +150,11 @@ class IncomingStream:
 
     def give_up_oldest(self) -> None:
         """Make room: let go of what serves only recovery, or else stop waiting for the earliest."""
-        if not self._windows.clear():
-            end = self._blocks.abandon_oldest(self._horizon) or self._buffer.end
+        if self._windows.clear():
+            return
+        can_ask_instead = self.reporting and len(self._blocks)
+        end = self._blocks.abandon_oldest(self._horizon) or self._buffer.end
+        if not can_ask_instead:
             self._reassembler.give_up(end)
 
     def close(self) -> None:

@@ -28,6 +28,7 @@ from fecstream.wire.protection import MAX_LOSS
 _PATIENCE = 3.0  # with a silent receiver, unless the stream is reliable
 _LONGEST_KEPT = 5.0
 _SHORTEST_GAP, _LONGEST_GAP = 0.005, 0.025  # between probes, while answers are awaited
+_LOSSY, _ROOM_PER_PROBE = 0.02, 5000
 _REMEMBERED_PROBES = 2**13
 _ROUND_TRIPS_FOR_REQUESTS = 2.5
 # As shares of the latency:
@@ -75,6 +76,7 @@ class Control:
         self._audience = Audience(
             config.timeout if config.reliable else _PATIENCE, config.min_rate or 0
         )
+        self._offset_at_probe = 0
         self._probes: dict[int, _Probed] = {}
         self._settled, self._rate = coder.end, self._feedback.rate
         self._measured: LossModel | None = None
@@ -145,6 +147,7 @@ class Control:
             self._paused_at = now
         elif feedback.probes_sent > probes_before:
             self._probed_at, self._probes[feedback.probes_sent] = now, _Probed(now, self._settled)
+            self._offset_at_probe = self._sent.offset
             self._probes.pop(feedback.probes_sent - _REMEMBERED_PROBES, None)
             self._review(now)
         return transmit
@@ -173,7 +176,11 @@ class Control:
     @property
     def _next_probe(self) -> float:
         awaits_answer = self.is_waiting or (self._sent and self._audience)
-        return self._probed_at + self._gap if awaits_answer else math.inf
+        # Where reports get lost too, a busy stream can afford to ask more often.
+        is_lossy = self.config.latency and (self._stats.loss or 0) > _LOSSY
+        is_busy = self._sent.offset >= self._offset_at_probe + _ROOM_PER_PROBE
+        gap = _SHORTEST_GAP if is_lossy and is_busy else self._gap
+        return self._probed_at + gap if awaits_answer else math.inf
 
     def _is_unhindered(self, now: float) -> bool:
         """If so, a lower rate would only answer a burst of loss by making messages late."""
