@@ -36,7 +36,7 @@ _OVERDUE = 0.62  # frames whose fate is unknown for this long get repair after a
 _WINDOW_SETTLES = 0.5
 _LONGEST_ENDING = 1.5
 
-_RECENTLY, _LEAST_QUEUE, _LONGER_THAN_A_BURST = 0.5, 0.01, 200
+_RECENTLY, _LEAST_QUEUE, _LONGER_THAN_A_BURST = 0.5, 0.01, 3.0  # seconds
 _NO_REPAIR = LossModel(0.0)
 
 
@@ -81,7 +81,7 @@ class Control:
         self._settled, self._rate = coder.end, self._feedback.rate
         self._measured: LossModel | None = None
         self._is_on_request = self._is_resend_due = False
-        self._started = self._waiting_since = self._last_frame_at = now
+        self._started = self._bearable_at = self._waiting_since = self._last_frame_at = now
         self._paused_at = self._probed_at = self._answered_at = self._next_review = -math.inf
         coder.follow(Path(needs_blocks=True))
 
@@ -161,6 +161,8 @@ class Control:
             else:
                 drop(self.report_stats, Drop.MALFORMED)
         self._review(now)
+        if (self._stats.loss or 0) < MOST_ASSUMED_LOSS:
+            self._bearable_at = now
         if not feedback.have_reports_stopped:
             least = self._rate if self._is_unhindered(now) else 0
             self._rate = max(feedback.rate, least)
@@ -184,8 +186,7 @@ class Control:
 
     def _is_unhindered(self, now: float) -> bool:
         """If so, a lower rate would only answer a burst of loss by making messages late."""
-        loss = self._feedback.loss or Loss()
-        is_overwhelmed = loss.share > MOST_ASSUMED_LOSS and loss.packets > _LONGER_THAN_A_BURST
+        is_overwhelmed = now > self._bearable_at + _LONGER_THAN_A_BURST
         has_time_to_spare = now < self._paused_at + _RECENTLY
         return has_time_to_spare and not is_overwhelmed and self._audience.queue < _LEAST_QUEUE
 
