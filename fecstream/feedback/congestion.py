@@ -21,7 +21,7 @@ from fecstream.feedback.delay import QueueWatch
 from fecstream.feedback.loss import Loss
 from fecstream.feedback.steps import Baseline, Sample, Step
 
-INITIAL_RATE, LEAST_RATE = 3e6, 32e3
+INITIAL_RATE, LEAST_RATE = 5e6, 32e3
 
 _GENTLE_GAIN, _RAISE_GAIN, _FAST_GAIN = 1.1, 1.25, 1.5
 _OPENING_GAIN, _STARTUP_GAIN = 4.0, 2.5
@@ -37,6 +37,7 @@ _OWN_LOSS = 0.01  # that a raise may cost, over the cycle
 
 _SHORTEST_STEP, _FEWEST_PACKETS = 0.025, 12
 _LEAST_QUEUE, _HALF_PACKET_BITS = 0.004, 6000
+_STARTUP_QUEUE = 0.02  # a false alarm costs most at the start, when noise is not yet known
 _DEEP_QUEUE, _DEEP_BITS = 0.025, 72_000
 _CLEAN = 0.02  # TCP cannot compete at more loss than this
 
@@ -71,14 +72,12 @@ class CongestionController:
     def update(self, sample: Sample, round_trip: float, burstiness: float, now: float) -> None:
         """Take the sample of a newer probe. `round_trip` should leave out queueing."""
         self._round_trip = round_trip
-        self._queue.meter.add(sample.sent_at, sample.received_at)
+        self._queue.add(sample.sent_at, sample.received_at)
         if sample.sent_at < self._began:
             return
         if self._end_of_raise:
             self._note_overflow(Step.between(self._end_of_raise, sample, burstiness), now)
-        if self._first is None or self._first.packets_sent == sample.packets_sent:
-            self._first = sample  # a step begins with its first packet
-        first = self._first
+        first = self._first = self._first or sample
         packets = sample.packets_sent - first.packets_sent
         if sample.sent_at - first.sent_at < self._shortest_step or packets < _FEWEST_PACKETS:
             return
@@ -141,7 +140,8 @@ class CongestionController:
 
     def _after_raising(self, step: Step) -> None:
         is_lossy = self._baseline.is_exceeded_by(step.loss)
-        is_queued = self._queue.lasting_steps > 1 if step.has_paused else self._has_queue
+        least = max(self._least_queue, 0 if self.has_found_limit else _STARTUP_QUEUE)
+        is_queued = self._queue.lasting_steps > 1 if step.has_paused else self._queue.exceeds(least)
         if not (is_lossy or is_queued):
             self._keep_raising(step)
             return
@@ -173,14 +173,21 @@ class CongestionController:
         """Only what was carried counts, so a sender with little to send proves nothing."""
         if not self.has_found_limit:
             self._baseline.learn(step.loss)
-            is_small = step.sent_rate * max(self._round_trip, _SHORTEST_STEP) < _SMALL_FLIGHT
-            self._gain = _OPENING_GAIN if is_small and not step.has_paused else _STARTUP_GAIN
+            self._gain = self._startup_gain(step)
         elif step.sent_rate > _NEARLY * self.rate:
             self._clear_raises += 1
             if self._clear_raises > 2:
                 self._gain = _FAST_GAIN if self._clear_raises > 4 else _RAISE_GAIN
         carried = min(self._baseline.carried(step), step.sent_rate, self.rate)
         self.capacity = max(self.capacity, carried)
+
+    def _startup_gain(self, step: Step) -> float:
+        if step.has_paused:
+            return _STARTUP_GAIN
+        if self._has_queue:
+            return _FAST_GAIN
+        flight = step.sent_rate * max(self._round_trip, _SHORTEST_STEP)
+        return _OPENING_GAIN if flight < _SMALL_FLIGHT else _STARTUP_GAIN
 
     def _note_overflow(self, raised: Step, now: float) -> None:
         """Look back on all of a raise, with the round trip that went by before it was stopped."""

@@ -9,6 +9,7 @@ _STEPS_PER_PERIOD = 12
 # A queue that outlasts this many steps of draining is another flow's, and is no longer yielded to.
 _STEPS_OF_YIELDING, _STEPS_OF_JITTER = 3, 8
 _JITTER_KEPT = 0.98
+_NOISE_MEMORY, _NOISE_MARGIN, _MOST_NOISE = 64, 2.0, 0.03
 
 
 class QueueMeter:
@@ -40,6 +41,29 @@ class QueueMeter:
         self._least_before, self._least = self._least, math.inf
 
 
+class NoiseMeter:
+    """How far delays scatter, as on a radio link or a busy machine.
+
+    A queue grows and drains steadily, so it is the bends in the series of delays that count.
+    """
+
+    def __init__(self) -> None:
+        self._delays: deque[float] = deque(maxlen=3)
+        self._mean_bend, self._count = 0.0, 0
+
+    @property
+    def noise(self) -> float:
+        return min(_NOISE_MARGIN * self._mean_bend, _MOST_NOISE)
+
+    def add(self, delay: float) -> None:
+        self._delays.append(delay)
+        if len(self._delays) == 3:
+            first, middle, last = self._delays
+            bend = min(abs(first - 2 * middle + last), _MOST_NOISE)
+            self._count = min(self._count + 1, _NOISE_MEMORY)
+            self._mean_bend += (bend - self._mean_bend) / self._count
+
+
 class QueueWatch:
     """Judges, step by step, whether there is a queue that the sender could drain."""
 
@@ -48,6 +72,7 @@ class QueueWatch:
         self.lasting_steps = 0
         """How many in a row have had a queue that did not shrink."""
         self.longest = 0.0
+        self._noise = NoiseMeter()
         self._steps, self._last, self._jitter = 0, 0.0, 0.0
         self._episode: deque[float] = deque(maxlen=_STEPS_OF_JITTER)
 
@@ -56,8 +81,12 @@ class QueueWatch:
         """Has draining had time to work, and barely done so?"""
         return len(self._episode) > 2 and self._last > 0.7 * self._episode[0]
 
+    def add(self, sent_at: float, received_at: float) -> None:
+        self.meter.add(sent_at, received_at)
+        self._noise.add(received_at - sent_at)
+
     def exceeds(self, least: float) -> bool:
-        return self.meter.queue > least + self._jitter
+        return self.meter.queue > max(least, self._noise.noise) + self._jitter
 
     def end_step(self, least: float, share: float, may_be_tcp: bool) -> None:
         """The larger its `share` of the link, the less of the jitter a flow can blame on others."""

@@ -87,7 +87,7 @@ class Leaders:
         for each in list(self._leaders):
             if each.state is not State.ACTIVE or each.heard_at < silent_before:
                 del self._leaders[each]
-        leader = self._leaders.get(receiver) or self._appoint(receiver)
+        leader = self._leaders.get(receiver) or self._appoint(receiver, now)
         if leader:
             leader.update(sample, now)
             self.rate = min(each.controller.rate for each in self._leaders.values())
@@ -97,7 +97,7 @@ class Leaders:
         for each in self._leaders.values():
             each.controller.restart_step(now)
 
-    def _appoint(self, receiver: Receiver) -> Leader | None:
+    def _appoint(self, receiver: Receiver, now: float) -> Leader | None:
         if len(self._leaders) == _MOST:
             if receiver.queue > self.alarm_queue:
                 del self._leaders[min(self._leaders, key=lambda each: each.loss)]
@@ -106,6 +106,7 @@ class Leaders:
             else:
                 return None
         controller = CongestionController(self._chance, self.rate, receiver.queue)
+        controller.restart_step(now)
         leader = self._leaders[receiver] = Leader(receiver, controller)
         return leader
 

@@ -8,9 +8,9 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-STREAM, STREAM_MARK, FILE_DATA, MANIFEST, BROADCAST_END = range(1, 6)
+STREAM, STREAM_MARK, FILE_DATA, MANIFEST, BROADCAST_END, PROBE, REPORT = range(1, 8)
 LIVE_FRAME, WINDOW_REPAIR = 8, 9
-KINDS = [*range(1, 6), LIVE_FRAME, WINDOW_REPAIR]
+KINDS = [*range(1, 8), LIVE_FRAME, WINDOW_REPAIR]
 SEALED = 0x80
 HEADER_SIZE = 32
 TRAILER_SIZE = 20

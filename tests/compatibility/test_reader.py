@@ -81,7 +81,9 @@ def test_the_reader_agrees_with_the_codec_pages_table():
         assert encoded.hex(" ") == symbols
 
 
-@pytest.mark.parametrize("module", ["reader", "reader_codec", "reader_packets", "reader_window"])
+@pytest.mark.parametrize(
+    "module", ["reader", "reader_codec", "reader_feedback", "reader_packets", "reader_window"]
+)
 def test_the_reader_imports_nothing_from_the_package(module):
     imported = set()
     for node in ast.walk(ast.parse(Path(__file__).with_name(f"{module}.py").read_text())):

@@ -50,6 +50,14 @@ def steady(seed, rate, round_trip, kind, loss, burst=1):
     return Use(*flow.link.summary(seconds / 5, seconds))
 
 
+def jittery(seed, rate, round_trip, jitter):
+    """All of the first 10 s, on a path that holds packets for up to `jitter`, in order."""
+    world, flow, station = alone(seed, rate, round_trip)
+    station.jitter = jitter
+    world.run(10)
+    return Use(*flow.link.summary(0, 10))
+
+
 def long_link(seed, size, loss):
     """The seconds until the sender has its proof, and the bytes sent over size / (1 - loss)."""
     world, packets = World(seed), size // PAYLOAD

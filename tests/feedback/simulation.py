@@ -109,6 +109,7 @@ class Station:
         self.address = Address(f"receiver-{len(flow.stations)}", 9000)
         self._stalls, self._unseen = Stalls(flow.world.chance, flow.noise), 0
         self._timer, self.carried = math.inf, 0
+        self.jitter = self._last_arrival = 0.0
         self.restart()
         flow.stations.append(self)
 
@@ -129,7 +130,8 @@ class Station:
         elif self.loss:
             count = int(world.rng.binomial(count, 1 - self.loss))
         has_probe = taken and world.chance.random() >= self.loss
-        at = self._stalls.after(at + self.flow.round_trip / 2)
+        at += self.flow.round_trip / 2 + (self.jitter and world.chance.uniform(0, self.jitter))
+        self._last_arrival = at = self._stalls.after(max(at, self._last_arrival))
         world.at(at, self._arrive, count, probe if has_probe else None, size)
 
     def _need(self):

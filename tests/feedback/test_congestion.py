@@ -27,7 +27,7 @@ def test_a_long_transfer_fills_the_link_and_not_its_queue(rate, round_trip, kind
 def test_the_rate_is_found_within_a_few_round_trips():
     seconds, _ = scenarios.long_link(0, 50_000_000, 0)
 
-    assert seconds < 5.2
+    assert seconds < 4.85
 
 
 @pytest.mark.parametrize(("factor", "kind"), [(0.5, "deep"), (0.5, "policer"), (2, "deep")])
@@ -37,6 +37,10 @@ def test_a_change_of_rate_is_followed(factor, kind):
     assert used > 0.85
     assert dropped < 0.03
     assert wait < 0.025
+
+
+def test_jitter_is_not_a_queue():
+    assert all(scenarios.jittery(seed, 100e6, 0.1, 0.02).used > 0.85 for seed in range(3))
 
 
 def test_a_rise_in_random_loss_is_not_congestion():

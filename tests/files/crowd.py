@@ -34,6 +34,14 @@ class Cost(NamedTuple):
     seconds: float
 
 
+def sender_of_zeros(size, chance, **options):
+    """It sends to a group, and reads no disk."""
+    layout, packer = Layout.of(size, SendFilesConfig(**options)), Packer(session=SESSION)
+    manifest = Manifest([Entry("file", size=size, blake3=64 * "0")], layout.symbol_size)
+    fountain = ManifestFountain(manifest, OPENING, SESSION, layout)
+    return FeedbackSender(_ZEROS, fountain, packer, layout, True, 0, chance)
+
+
 class Member:
     def __init__(self, crowd, number):
         self._crowd, self._number, self._counted, self._timer = crowd, number, 0, math.inf
@@ -86,11 +94,9 @@ class Crowd:
     def __init__(self, seed, count, size, worst_loss=0.2):
         self.world, self._link = World(seed), Link(100e6, 0.1)
         self._losses = np.append(worst_loss, self.world.rng.uniform(0, worst_loss, count - 1))
-        layout, packer = Layout.of(size, SendFilesConfig(receivers=count)), Packer(session=SESSION)
-        manifest = Manifest([Entry("file", size=size, blake3=64 * "0")], layout.symbol_size)
-        fountain = ManifestFountain(manifest, OPENING, SESSION, layout)
-        self.sender = FeedbackSender(_ZEROS, fountain, packer, layout, True, 0, self.world.chance)
-        whole, rest = divmod(-(-size // layout.symbol_size), _BLOCK_LENGTH)
+        self.sender = sender_of_zeros(size, self.world.chance, receivers=count)
+        symbols = math.ceil(size / self.sender.manifest.manifest.symbol_size)
+        whole, rest = divmod(symbols, _BLOCK_LENGTH)
         self.lengths = [1 - _SPARE] + [_BLOCK_LENGTH] * whole + [rest] * bool(rest)
         self.held = np.zeros((count, len(self.lengths)), int)
         self._members = [Member(self, number) for number in range(count)]

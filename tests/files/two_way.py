@@ -28,6 +28,8 @@ class Member:
         self.forward = Link(LinkConfig(seed=2 * number, **settings))
         self.backward = Link(LinkConfig(seed=2 * number + 1, **settings))
         self.station, self.is_cut_off, self.sent_bytes = None, False, 0
+        self.traffic = []
+        """The batches that it has heard and sent, in order."""
 
 
 class TwoWay(contextlib.ExitStack):
@@ -79,9 +81,10 @@ class TwoWay(contextlib.ExitStack):
         for member in self.members:
             arrived, station = member.forward.receive(self.now), member.station
             if station:
-                station.hear_at(self.now, [] if member.is_cut_off else arrived)
+                member.traffic.append(heard := arrived[:0] if member.is_cut_off else arrived)
+                station.hear_at(self.now, heard)
                 while station.outgoing:
-                    packets = station.outgoing.pop(0).packets
+                    member.traffic.append(packets := station.outgoing.pop(0).packets)
                     member.sent_bytes += packets.size
                     member.backward.send(packets, self.now)
             if len(reports := member.backward.receive(self.now)) and self.sender:
