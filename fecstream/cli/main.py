@@ -12,6 +12,7 @@ import click
 from fecstream.cli.demo import demo
 from fecstream.cli.keygen import keygen
 from fecstream.cli.output import FAILED, INTERRUPTED, WRONG_USAGE, LogLines, say
+from fecstream.cli.pipe import pipe
 from fecstream.cli.plan import plan
 from fecstream.cli.proxy import proxy
 from fecstream.cli.receive import receive
@@ -22,7 +23,7 @@ from fecstream.errors import ArgumentError, FecError
 
 
 @click.group(
-    commands=[demo, send, receive, proxy, tunnel, plan, study, keygen],
+    commands=[demo, send, receive, proxy, tunnel, pipe, plan, study, keygen],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="fecstream", message="fecstream %(version)s")

@@ -1,0 +1,1 @@
+"""Bytes as they come, over a stream: what `fecstream pipe` carries."""
