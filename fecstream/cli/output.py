@@ -22,7 +22,9 @@ def say(line: str) -> None:
 
 def emit(event: str, **fields: object) -> None:
     """Write one `--json` event to standard output."""
-    print(json.dumps({"event": event, **fields}, default=str), flush=True)
+    # In one write, so that the lines of two threads cannot mix.
+    sys.stdout.write(json.dumps({"event": event, **fields}, default=str) + "\n")
+    sys.stdout.flush()
 
 
 class LogLines(logging.Handler):

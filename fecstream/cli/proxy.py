@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fecstream.cli import options
+from fecstream.cli.monitoring import monitored, monitoring_options
 from fecstream.cli.options import ADDRESS, DURATION, RATE, SHARE, SIZE, option
 from fecstream.cli.output import emit, say
 from fecstream.values import Address
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 @option("--timeout", type=DURATION, help="End once traffic has stopped for this long.")
 @options.interface_option
 @options.ttl_option
+@monitoring_options
 @options.json_option
 def proxy(
     listen: Address, to: Address, timeout: float | None, as_json: bool, **settings: Any
@@ -66,7 +68,8 @@ async def _serve(
             say(f"listening on {running.address} and forwarding to {to}")
             if as_json:
                 emit("listening", address=str(running.address))
-            await (_until_quiet(running, timeout) if timeout else asyncio.Event().wait())
+            with monitored(lambda: dataclasses.asdict(running.stats)):
+                await (_until_quiet(running, timeout) if timeout else asyncio.Event().wait())
     finally:
         if running:
             _show(running.stats)

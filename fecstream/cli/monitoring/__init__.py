@@ -1,0 +1,5 @@
+"""What a command shows of itself while it runs: lines of counts, metrics, and readiness."""
+
+from fecstream.cli.monitoring.monitor import monitored, monitoring_options
+
+__all__ = ["monitored", "monitoring_options"]
