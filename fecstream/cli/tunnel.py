@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -11,6 +11,9 @@ from fecstream.cli import options
 from fecstream.cli.options import ADDRESS, DURATION, RATE, Command, option
 from fecstream.cli.output import emit, say
 from fecstream.values import Address
+
+if TYPE_CHECKING:
+    from fecstream.tunnel.common import TunnelStats
 
 
 @click.group()
@@ -27,6 +30,11 @@ def _common_options(command: Command) -> Command:
         options.loss_option,
         options.repair_option,
         option("--rate", type=RATE, help="Bits per second on the link.  [default: max]"),
+        option("--latency", type=DURATION, help="The longest that recovery may delay a datagram."),
+        # Two flags, not one and its opposite: they concern opposite directions.
+        option("--feedback", is_flag=True, help="Ask for reports on what this end sends."),
+        option("--no-feedback", is_flag=True, help="Never report on what this end receives."),
+        option("--min-rate", type=RATE, help="Stop slowing down for a far end below this rate."),
         option("--max-delay", type=DURATION, help="How long a block stays open.  [default: 20ms]"),
         option("--block-size", type=int, help="The most packets in a block.  [default: 1024]"),
         option("--max-wait", type=DURATION, help="How long to wait for a gap.  [default: 200ms]"),
@@ -71,6 +79,7 @@ def _run(
     listen: Address,
     to: Address,
     unordered: bool,
+    no_feedback: bool,
     as_json: bool,
     **settings: Any,
 ) -> None:
@@ -82,7 +91,8 @@ def _run(
         if as_json:
             emit("listening", address=str(address))
 
-    config, stats = TunnelConfig(ordered=not unordered, **options.given(settings)), TunnelStats()
+    config = TunnelConfig(ordered=not unordered, reports=not no_feedback, **options.given(settings))
+    stats = TunnelStats()
     try:
         run(end(listen, to, config, stats, ready))
     except KeyboardInterrupt:
@@ -90,6 +100,15 @@ def _run(
             f"datagrams: {stats.entered:,} entered, {stats.left:,} left "
             f"({stats.recovered:,} recovered), {stats.lost:,} lost, {stats.refused:,} refused"
         )
+        if stats.source_packets:
+            say(_describe_sending(stats))
         if as_json:
             emit("stats", **dataclasses.asdict(stats))
         raise
+
+
+def _describe_sending(stats: "TunnelStats") -> str:
+    line = f"sent with {stats.repair_share:.0%} repair"
+    if stats.loss is None or stats.round_trip is None:
+        return line
+    return f"{line}; reported: {stats.loss:.1%} loss, round trip {1000 * stats.round_trip:.1f} ms"

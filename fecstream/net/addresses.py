@@ -98,3 +98,8 @@ def unpack(packed: bytes) -> Address:
     origin = ReplyAddress(*address)
     origin.contacted = contacted
     return origin
+
+
+def is_group(address: Address) -> bool:
+    """Is this resolved address a multicast one?"""
+    return ipaddress.ip_address(address.host.partition("%")[0]).is_multicast

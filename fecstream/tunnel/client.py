@@ -12,7 +12,7 @@ from fecstream.net.monitor import Outage
 from fecstream.net.reader import SocketReader
 from fecstream.net.waker import Waker
 from fecstream.startup import opened, sending
-from fecstream.streams.events import Output
+from fecstream.streams.events import Output, ReceiverStats
 from fecstream.streams.receiving.core import RING_SIZE
 from fecstream.tunnel.common import (
     LABEL,
@@ -45,19 +45,20 @@ async def run_client(
         receiver, has_backlog = config.new_receiver(), Waker()
         with SocketReader(local, _LOCAL_RING_SIZE, has_backlog.wake) as reader:
             outgoing = OutgoingStream(link, link.peer, workers, config, stats)
+            receiver.on_report = outgoing.receive_report
             client = _Client(local, outgoing, config, stats)
             incoming = Driver(receiver, link, workers, ring_size=RING_SIZE, on_events=client.reply)
             try:
                 ready(local.address)
                 forwarding = client.forward(reader, has_backlog)
                 await run_together(
-                    forwarding, client.sweep(), incoming.run(), outgoing.driver.run()
+                    forwarding, client.sweep(receiver.stats), incoming.run(), outgoing.driver.run()
                 )
             finally:
-                incoming.close()
                 stats.refused += reader.overflows + local.kernel_drops
-                stats.note(receiver.stats)
-                await outgoing.end()
+                with incoming:
+                    await outgoing.end()
+                stats.note(receiver.stats, [outgoing])
 
 
 @dataclass(slots=True)
@@ -96,14 +97,14 @@ class _Client:
             else:
                 self._stats.refused += len(datagrams)
 
-    async def sweep(self) -> None:
+    async def sweep(self, link: ReceiverStats) -> None:
         while True:
             await asyncio.sleep(self._config.sweep_interval)
             for flow in list(self._by_number.values()):
                 if monotonic() - flow.last_used > self._config.flow_timeout:
                     del self._by_number[flow.number], self._by_origin[flow.origin]
             self._stats.flows = len(self._by_number)
-            self._outgoing.count_expired()
+            self._stats.note(link, [self._outgoing])
             if self._stats.flows < self._config.max_flows:
                 self._shortage.end("taking new flows again")
 

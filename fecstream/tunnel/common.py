@@ -2,28 +2,31 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import itertools
 import operator
 import struct
 import time
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from fecstream.errors import FecError
 from fecstream.net import UdpSocket
+from fecstream.net.addresses import is_group
 from fecstream.net.driver import Driver, clock
 from fecstream.net.monitor import Outage
 from fecstream.net.threads import Workers
 from fecstream.packets import Packets
 from fecstream.settings import Duration
 from fecstream.streams.config import ReceiverConfig, SenderConfig
-from fecstream.streams.events import Messages, Output, ReceiverStats
+from fecstream.streams.events import Messages, Output, ReceiverStats, SenderStats
 from fecstream.streams.receiving.core import StreamReceiver
 from fecstream.streams.sending.core import StreamSender
 from fecstream.values import Address
+from fecstream.wire.header import Run
 from fecstream.wire.packer import Packer
 
 OnListening = Callable[[Address], None]
@@ -41,6 +44,9 @@ _QUIET_SECONDS = 3.0  # drops closer together than this are one overload
 class TunnelConfig(SenderConfig):
     """A sender's options apply to the direction that leaves this end."""
 
+    reliable: Literal[False] = False  # an application cannot be made to wait
+    reports: bool = True
+    """Whether to answer a far end that asks for feedback on the direction that arrives."""
     ordered: bool = True
     max_wait: Duration = ReceiverConfig().max_wait
     wait_for_network: bool = True
@@ -52,6 +58,7 @@ class TunnelConfig(SenderConfig):
         return ReceiverConfig(
             ordered=self.ordered,
             max_wait=self.max_wait,
+            feedback=self.reports,
             interface=self.interface,
             key=self.key,
             wait_for_network=self.wait_for_network,
@@ -71,7 +78,7 @@ class TunnelConfig(SenderConfig):
 
 @dataclass(slots=True)
 class TunnelStats:
-    """Application datagrams, but for `flows`."""
+    """The first five count application datagrams."""
 
     entered: int = 0
     left: int = 0
@@ -81,9 +88,27 @@ class TunnelStats:
     refused: int = 0
     """At this end: past the flow limit, of an unknown flow or a silent client, or overloaded."""
     flows: int = 0
+    source_packets: int = 0
+    repair_packets: int = 0
+    repair_share: float = 0.0
+    """Repair packets for each source packet, in all that this end has sent."""
+    loss: float | None = None
+    """Of what this end sends, as last reported. A server gives that of its worst client."""
+    round_trip: float | None = None
+    """In seconds. A server gives that of its furthest client."""
 
-    def note(self, link: ReceiverStats) -> None:
+    def note(self, link: ReceiverStats, streams: Iterable["OutgoingStream"]) -> None:
+        """Bring all the counts up to date."""
         self.recovered, self.lost = link.messages_recovered, link.messages_lost
+        sent = [stream.update_counts() for stream in streams]
+        self.loss = max((s.loss for s in sent if s.loss is not None), default=self.loss)
+        round_trips = (s.round_trip for s in sent if s.round_trip is not None)
+        self.round_trip = max(round_trips, default=self.round_trip)
+
+    def add_packets(self, source: int, repair: int) -> None:
+        self.source_packets += source
+        self.repair_packets += repair
+        self.repair_share = self.repair_packets / max(1, self.source_packets)
 
 
 class OutgoingStream:
@@ -98,8 +123,11 @@ class OutgoingStream:
         stats: TunnelStats,
     ) -> None:
         packer = Packer(config.key, time.time())
-        self._core = StreamSender(config, packer, clock(), max_queue_age=_MAX_QUEUE_AGE)
-        self._stats, self._expired = stats, 0
+        self._core = StreamSender(
+            config, packer, clock(), max_queue_age=_MAX_QUEUE_AGE, is_group=is_group(to)
+        )
+        self.session = packer.session
+        self._stats, self._expired, self._counted = stats, 0, SenderStats()
         self._overload, self._last_drop = Outage(), 0.0
         self.driver = Driver(self._core, link, workers, peer=to)
         self.driver.advance()
@@ -112,19 +140,24 @@ class OutgoingStream:
         self._core.write_many([label + datagram for datagram in datagrams.to_list()], clock())
         self._stats.entered += len(datagrams)
         self.driver.advance()
-        self.count_expired()
+        self._count_expired()
 
-    def count_expired(self) -> None:
-        """Bring the counts up to date on the datagrams that have waited too long."""
-        if expired := self._core.stats.messages_dropped - self._expired:
-            self._expired += expired
-            self._stats.entered -= expired
-            self._refuse(expired)
-        elif self._overload.is_on and clock() - self._last_drop > _QUIET_SECONDS:
-            self._overload.end(f"the link to {self.driver.peer} keeps up again")
+    def receive_report(self, run: Run, origin: Address, now: float) -> None:
+        self._core.receive_report(run, origin, now)
+        self.driver.advance()
+
+    def update_counts(self) -> SenderStats:
+        """Add to the tunnel's counts what has happened since last time. Returns its own."""
+        self._count_expired()
+        before, self._counted = self._counted, dataclasses.replace(self._core.stats)
+        self._stats.add_packets(
+            self._counted.source_packets - before.source_packets,
+            self._counted.repair_packets - before.repair_packets,
+        )
+        return self._counted
 
     async def end(self) -> None:
-        """End the stream cleanly, if that can be done at once."""
+        """End the stream cleanly, if a second is enough. Reports must keep coming meanwhile."""
         with contextlib.closing(self), contextlib.suppress(TimeoutError, FecError):
             self._core.end(clock())
             async with asyncio.timeout(1):
@@ -132,7 +165,15 @@ class OutgoingStream:
 
     def close(self) -> None:
         self.driver.close()
-        self.count_expired()
+        self.update_counts()
+
+    def _count_expired(self) -> None:
+        if expired := self._core.stats.messages_dropped - self._expired:
+            self._expired += expired
+            self._stats.entered -= expired
+            self._refuse(expired)
+        elif self._overload.is_on and clock() - self._last_drop > _QUIET_SECONDS:
+            self._overload.end(f"the link to {self.driver.peer} keeps up again")
 
     def _refuse(self, count: int) -> None:
         self._stats.refused += count

@@ -28,6 +28,7 @@ from fecstream.tunnel.common import (
     run_together,
 )
 from fecstream.values import Address
+from fecstream.wire.header import Run
 
 log = logging.getLogger(__name__)
 
@@ -49,14 +50,14 @@ async def run_server(
             log.warning("with no key, anyone who can reach %s can use this tunnel", link.address)
         receiver = config.new_receiver()
         server = _Server(link, service, receiver, workers, config, stats)
+        receiver.on_report = server.receive_report
         incoming = Driver(receiver, link, workers, ring_size=RING_SIZE, on_events=server.forward)
         try:
             ready(link.address)
             await run_together(incoming.run(), server.sweep())
         finally:
-            incoming.close()
-            stats.note(receiver.stats)
-            await server.close()
+            with incoming:
+                await server.close()
 
 
 @dataclass(slots=True)
@@ -90,6 +91,7 @@ class _Server:
         self._workers, self._config, self._stats = workers, config, stats
         self._loop = asyncio.get_running_loop()
         self._clients: dict[int, _Client] = {}
+        self._replies: dict[int, OutgoingStream] = {}  # by their own sessions, which reports name
         self._target = service.peer
         self._shortage = Outage()
 
@@ -104,15 +106,18 @@ class _Server:
             if type(event) is End and event.clean and event.sender in self._clients:
                 self._close_flows(self._clients[event.sender])
 
+    def receive_report(self, run: Run, origin: Address, now: float) -> None:
+        if stream := self._replies.get(run.header.session):
+            stream.receive_report(run, origin, now)
+
     async def sweep(self) -> None:
         timeout = self._config.flow_timeout
         while True:
             await asyncio.sleep(self._config.sweep_interval)
+            self._stats.note(self._receiver.stats, self._replies.values())
             has_moved, self._target = self._target != self._service.peer, self._service.peer
             for client in list(self._clients.values()):
                 self._locate(client)
-                if client.replies:
-                    client.replies.count_expired()
                 is_gone = clock() - client.last_heard > max(timeout, _SHORTEST_SILENCE)
                 self._close_flows(client, math.inf if is_gone or has_moved else clock() - timeout)
             if self._stats.flows < self._config.max_flows:
@@ -120,9 +125,9 @@ class _Server:
 
     async def close(self) -> None:
         try:
-            streams = [client.replies for client in self._clients.values() if client.replies]
-            await asyncio.gather(*(stream.end() for stream in streams))
+            await asyncio.gather(*(stream.end() for stream in self._replies.values()))
         finally:
+            self._stats.note(self._receiver.stats, self._replies.values())
             for client in list(self._clients.values()):
                 self._close_flows(client)
 
@@ -157,9 +162,11 @@ class _Server:
                 self._stats.refused += len(datagrams)
                 continue
             if client.replies is None or client.replies.driver.failure:
+                self._close_replies(client)
                 client.replies = OutgoingStream(
                     self._link, to, self._workers, self._config, self._stats
                 )
+                self._replies[client.replies.session] = client.replies
             flow.last_used = clock()
             client.replies.send(flow.label, datagrams)
 
@@ -172,5 +179,8 @@ class _Server:
                 self._stats.flows -= 1
         if not client.flows:
             del self._clients[client.session]
-            if client.replies:
-                client.replies.close()
+            self._close_replies(client)
+
+    def _close_replies(self, client: _Client) -> None:
+        if client.replies:
+            self._replies.pop(client.replies.session).close()

@@ -1,6 +1,7 @@
 """Streams whose receivers report."""
 
 import asyncio
+import contextlib
 import math
 
 import pytest
@@ -9,10 +10,11 @@ from fecstream import NetworkError, open_receiver, open_sender
 from fecstream.emulation import open_proxy
 from fecstream.wire.header import Kind
 from tests.forging import fields
+from tests.network import network_or_skip
 from tests.simulation import NOWHERE
 from tests.streams.duplex import Duplex
 from tests.streams.simulation import Simulation, numbered
-from tests.streams.test_over_sockets import HERE, use_stock_buffer
+from tests.streams.test_over_sockets import HERE, until, use_stock_buffer
 
 FAR, LOSSY = {"delay": 0.05}, {"delay": 0.05, "loss": 0.1}
 
@@ -124,10 +126,10 @@ def test_a_reliable_stream_waits_for_its_receiver_and_outlasts_an_outage():
     assert (len(station.arrivals), station.gaps, station.ends) == (204, [], [True])
 
 
-@pytest.mark.parametrize(("until", "cause"), [(-1, "no receiver"), (0.5, "fell silent")])
-def test_a_reliable_stream_fails_rather_than_lose_a_message(until, cause):
+@pytest.mark.parametrize(("heard_until", "cause"), [(-1, "no receiver"), (0.5, "fell silent")])
+def test_a_reliable_stream_fails_rather_than_lose_a_message(heard_until, cause):
     world = Duplex(reliable=True, timeout=2)
-    world.add_receiver().drop = lambda _: world.now > until
+    world.add_receiver().drop = lambda _: world.now > heard_until
     world.send(10, 10)
     with pytest.raises(NetworkError, match=cause):
         world.close()
@@ -160,3 +162,23 @@ async def test_a_flat_out_sender_loses_nothing_on_real_sockets(options):
         await asyncio.sleep(0.5)
         assert [message async for message in receiver] == messages
         assert (await sending).loss > 0.03
+
+
+async def test_a_multicast_group_reports_and_is_repaired():
+    group, messages = "239.77.0.1:9000", numbered(300, size=500)
+    with network_or_skip() as network:
+        source = network.add_host("source")
+        hosts = [network.add_host(name, loss) for name, loss in [("clean", 0), ("lossy", 0.2)]]
+        async with contextlib.AsyncExitStack() as stack:
+            receivers = []
+            for host in hosts:
+                with host.entered():
+                    opening = open_receiver(group, once=True, interface="e0")
+                    receivers.append(await stack.enter_async_context(opening))
+            with source.entered():
+                async with open_sender(group, feedback=True, loss=0, interface="e0") as sender:
+                    await until(lambda: sender.stats.receivers == 2)
+                    await sender.send_many(messages)
+            for receiver in receivers:
+                assert [await receiver.recv() for _ in messages] == messages
+    assert receivers[1].stats.messages_recovered > 20

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import dataclasses
-import ipaddress
 import math
 import time
 from collections.abc import AsyncIterator, Iterable
@@ -11,6 +10,7 @@ from typing import Any
 
 from fecstream.errors import ArgumentError, FecError
 from fecstream.net import UdpSocket
+from fecstream.net.addresses import is_group
 from fecstream.net.driver import Driver, clock
 from fecstream.net.threads import Workers
 from fecstream.startup import sending
@@ -33,9 +33,8 @@ class Sender:
     """Sends messages. Made by `open_sender`."""
 
     def __init__(self, socket: UdpSocket, workers: Workers, config: SenderConfig) -> None:
-        is_group = ipaddress.ip_address(socket.peer.host.partition("%")[0]).is_multicast
         packer = Packer(config.key, time.time())
-        self._core = StreamSender(config, packer, clock(), is_group=is_group)
+        self._core = StreamSender(config, packer, clock(), is_group=is_group(socket.peer))
         ring_size = _REPORT_RING_SIZE if config.feedback else 0
         self._driver = Driver(self._core, socket, workers, peer=socket.peer, ring_size=ring_size)
         self._socket, self._loop = socket, asyncio.get_running_loop()
