@@ -143,7 +143,7 @@ class Driver(Generic[Event]):
                     break
             elif core.jobs:
                 self._start(core.jobs.popleft())
-            elif not (self._transmit(now) | self._receive(now) | self._tick(now) or core.jobs):
+            elif not (self._transmit(now) | self._receive(now) | self._tick() or core.jobs):
                 pause = self._pacer.delay(now)
                 next_read = self._next_read if self._next_read > now else math.inf
                 return min(core.deadline, now + pause if pause else math.inf, next_read)
@@ -190,11 +190,11 @@ class Driver(Generic[Event]):
         if len(packets) > core.batch_packets:
             arrivals.appendleft(Arrival(origin, packets[core.batch_packets :]))
             packets = packets[: core.batch_packets]
-        core.receive(packets, origin, now)
+        core.receive(packets, origin, clock())  # `now` may be from before they arrived
         return True
 
-    def _tick(self, now: float) -> bool:
-        if now < self._core.deadline:
+    def _tick(self) -> bool:
+        if (now := clock()) < self._core.deadline:
             return False
         self.count_overflows()
         is_behind = now >= self._next_read and self._reader and self._reader.backlog

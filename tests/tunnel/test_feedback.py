@@ -26,7 +26,7 @@ async def test_repair_follows_the_reports_in_both_directions(application):
     options = {"latency": 1, "feedback": True, "loss": 0.6, "key": bytes(32)}
     async with (
         tunnel_end(run_server, service.address, **options) as (server, far),
-        open_proxy(HERE, server, loss=0.1, delay=0.01, seed=1) as proxy,
+        open_proxy(HERE, server, loss=0.1, delay=0.025, seed=1) as proxy,
         tunnel_end(run_client, proxy.address, **options) as (client, near),
     ):
         sent = await talk(user, client, 400)
@@ -34,7 +34,7 @@ async def test_repair_follows_the_reports_in_both_directions(application):
     assert user.heard == sent
     for stats in near, far:
         assert stats.loss == pytest.approx(0.1, abs=0.07)
-        assert stats.round_trip > 0.015
+        assert stats.round_trip > 0.025
         assert 0.03 < stats.repair_share < 1  # the planned loss would take over 1.5
 
 
