@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fecstream.files.receiving.api import FileReceiver, open_file_receiver, receive_files
     from fecstream.files.reports import (
         MissingFile,
+        OutboxNotice,
         Progress,
         ReceivedFile,
         ReceiveReport,
@@ -73,6 +74,7 @@ __all__ = [
     "Key",
     "MissingFile",
     "NetworkError",
+    "OutboxNotice",
     "PacketStats",
     "Progress",
     "ReceiveFilesConfig",

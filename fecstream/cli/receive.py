@@ -24,14 +24,15 @@ if TYPE_CHECKING:
 
 @click.command()
 @option("--listen", type=ADDRESS, required=True, help="A local address or a group, with a port.")
-@option("--out", metavar="DIR", required=True, help="Where files go; - is standard output.")
+@option("--out", metavar="DIR", required=True, help="A folder, a device, or - for standard output.")
 @option(
     "--timeout", type=DURATION, help="The longest silence.  [default: 30s once a broadcast begins]"
 )
 @option("--forever", is_flag=True, help="Take broadcast after broadcast.")
-@option("--overwrite", is_flag=True, help="Replace files that exist and differ.")
+@option("--overwrite", is_flag=True, help="Replace files that differ, or what a device holds.")
 @option("--source", metavar="HOST", help="Join the group for this sender alone.")
 @option("--spool-limit", type=SIZE, help="Disk for unfinished blocks.  [default: 1TiB]")
+@option("--spool-dir", metavar="DIR", help="For the books on a device's image.  [default: TMPDIR]")
 @option("--no-feedback", is_flag=True, help="Never send a packet, even if the sender asks.")
 @options.interface_option
 @options.key_file_option
@@ -46,6 +47,8 @@ def receive(listen: Address, out: str, forever: bool, as_json: bool, **settings:
 
     settings["feedback"] = not settings.pop("no_feedback")
     config = ReceiveFilesConfig(**options.given(settings), wait_for_network=forever)
+    if forever and Path(out).is_block_device():
+        raise ArgumentError("a device takes one image: drop --forever")
     if out != "-":
         run(_receive(listen, out, config, forever, as_json, to_stdout=False))
         return
@@ -75,7 +78,7 @@ async def _receive(
     from fecstream.cli.progress import Display
     from fecstream.files.receiving.api import open_file_receiver, receiving_into
     from fecstream.files.receiving.storage.store import OutputFolder
-    from fecstream.files.reports import TransferError
+    from fecstream.files.reports import OutboxNotice, TransferError
 
     async def conclude(report: "ReceiveReport") -> None:
         display.clear()
@@ -93,7 +96,12 @@ async def _receive(
             if as_json:
                 emit("listening", address=str(receiver.address))
             if forever:
-                async for report in receiver.broadcasts(display):
+                async for report in receiver.events(display):
+                    if isinstance(report, OutboxNotice):  # which the log has shown
+                        if as_json:
+                            fields = dataclasses.asdict(report)
+                            emit(fields.pop("kind"), **fields)
+                        continue
                     try:
                         await conclude(report)
                     except FecError as error:
@@ -132,6 +140,8 @@ def _show(report: "ReceiveReport", as_json: bool) -> None:
             seconds=report.seconds,
             link_loss=report.link_loss,
             stats=stats,
+            outbox=report.outbox,
+            number=report.number,
         )
 
 

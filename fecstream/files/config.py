@@ -1,6 +1,7 @@
 """Settings of file senders and receivers."""
 
 import math
+from pathlib import Path
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
@@ -71,3 +72,5 @@ class ReceiveFilesConfig(Listening):
     spool_limit: Size = 2**40
     feedback: bool = True
     """Report to a sender that asks. False never sends a packet."""
+    spool_dir: Path | None = None
+    """Where a receiver that writes to a device keeps its books. Unset, it is under TMPDIR."""

@@ -17,6 +17,7 @@ from pydantic import AfterValidator, Field, TypeAdapter, ValidationError
 from fecstream.errors import ArgumentError
 from fecstream.files.config import MAX_OUTAGE
 from fecstream.files.names import MAX_NAME, bytes_of, check_name, folded
+from fecstream.files.numbering import Numbering
 from fecstream.settings import first_problem
 from fecstream.wire.header import MAX_PACKET_SIZE
 
@@ -74,6 +75,7 @@ class _Heading:
     symbol_size: Annotated[int, Field(ge=1, le=MAX_PACKET_SIZE)]
     outage: Annotated[float, Field(ge=0, le=MAX_OUTAGE)] = 0.0
     feedback: bool = False
+    numbering: Numbering | None = None
 
 
 _ENTRY, _HEADING = TypeAdapter(Entry), TypeAdapter(_Heading)
@@ -85,6 +87,8 @@ class Manifest:
         self.outage = outage
         """The blackout that the sender has planned for, and that a receiver should sit out."""
         self.asks_for_feedback = False
+        self.numbering: Numbering | None = None
+        """Set if it comes from an outbox."""
         self.is_open = any(entry.kind == "pipe" for entry in entries)
         """Is this a pipe that has not ended?"""
         sizes = [MAX_TOTAL_SIZE] if self.is_open else [entry.size for entry in entries]
@@ -121,7 +125,7 @@ class Manifest:
     def encode(self) -> bytes:
         lines = [
             _HEADING.dump_json(
-                _Heading(1, self.symbol_size, self.outage, self.asks_for_feedback),
+                _Heading(1, self.symbol_size, self.outage, self.asks_for_feedback, self.numbering),
                 exclude_defaults=True,
             )
         ]
@@ -147,7 +151,7 @@ class Manifest:
             raise ArgumentError(first_problem(error)) from None
         _check_together(entries)
         manifest = cls(entries, heading.symbol_size, heading.outage)
-        manifest.asks_for_feedback = heading.feedback
+        manifest.asks_for_feedback, manifest.numbering = heading.feedback, heading.numbering
         return manifest
 
 

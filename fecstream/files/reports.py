@@ -62,8 +62,11 @@ class ReceivedFile:
     path: Path
     size: int
     blake3: str
-    status: Literal["written", "unchanged", "renamed"]
-    """`unchanged`: it was there already. `renamed`: something else has its name, so see `path`."""
+    status: Literal["written", "unchanged", "renamed", "superseded"]
+    """`unchanged`: it was there already. `renamed`: something else has its name, so see `path`.
+
+    `superseded`: an outbox's later version came first, so this one was dropped.
+    """
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,6 +87,9 @@ class ReceiveReport:
     link_loss: float
     stats: PacketStats
     """Since the receiver was opened."""
+    outbox: str | None = None
+    number: int | None = None
+    """Among the broadcasts of that outbox."""
 
     @property
     def complete(self) -> bool:
@@ -92,6 +98,27 @@ class ReceiveReport:
     @property
     def bytes(self) -> int:
         return sum(file.size for file in self.files)
+
+
+@dataclass(frozen=True, slots=True)
+class OutboxNotice:
+    """What a receiver finds out about an outbox, apart from the broadcasts that it gets."""
+
+    kind: Literal["missed", "quiet", "alive"]
+    outbox: str
+    seconds: float = 0.0
+    """Of silence."""
+    first: int = 0
+    last: int = 0
+    """The numbers of the broadcasts that were missed."""
+
+    def __str__(self) -> str:
+        if self.kind == "quiet":
+            return f"outbox {self.outbox} has gone quiet: no sign of life for {self.seconds:.0f} s"
+        if self.kind == "alive":
+            return f"outbox {self.outbox} is heard again, after {self.seconds:.0f} s"
+        several = f"s {self.first} to" * (self.first < self.last)
+        return f"missed broadcast{several} {self.last} of outbox {self.outbox} altogether"
 
 
 class TransferError(FecError):

@@ -34,6 +34,7 @@ class Kind(enum.IntEnum):
     REPORT = 7
     LIVE_FRAME = 8
     WINDOW_REPAIR = 9
+    SIGN_OF_LIFE = 10
 
 
 CUT_SHORT = b"\1"

@@ -14,8 +14,8 @@ from fecstream import ReceiveFilesConfig, SendFilesConfig
 from fecstream.files.receiving.core import BroadcastReceiver
 from fecstream.files.receiving.storage.state import prepare
 from fecstream.files.receiving.storage.store import OutputFolder
+from fecstream.files.sending.listing import name_roots
 from fecstream.files.sending.opening import make_core, open_broadcast
-from fecstream.files.sending.tree import name_roots
 from fecstream.wire.header import Kind
 from fecstream.wire.packer import Packer
 from tests.forging import forge

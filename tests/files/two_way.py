@@ -8,8 +8,8 @@ import threading
 
 from fecstream import Address, SendFilesConfig
 from fecstream.emulation import Link, LinkConfig
+from fecstream.files.sending.listing import name_roots
 from fecstream.files.sending.opening import make_core, open_broadcast
-from fecstream.files.sending.tree import name_roots
 from fecstream.wire.header import Kind
 from fecstream.wire.packer import Packer
 from tests.files.simulation import Station

@@ -8,7 +8,7 @@ import os
 import platform
 import threading
 from collections import deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +18,14 @@ from fecstream.core import Lane
 from fecstream.errors import ArgumentError, ClosedError
 from fecstream.files.config import ReceiveFilesConfig
 from fecstream.files.receiving.core import BroadcastReceiver, Ended
+from fecstream.files.receiving.storage.device import Device, names_device
+from fecstream.files.receiving.storage.outboxes import KnownOutbox, load_known
 from fecstream.files.receiving.storage.state import prepare
 from fecstream.files.receiving.storage.store import OutputFolder
 from fecstream.files.reports import (
     PROGRESS_INTERVAL,
     OnProgress,
+    OutboxNotice,
     Progress,
     ReceiveReport,
     TransferError,
@@ -47,11 +50,17 @@ class FileReceiver:
     until the caller asks for the next one, so nothing changes while the caller deals with it.
     """
 
-    def __init__(self, socket: UdpSocket, out: OutputFolder, config: ReceiveFilesConfig) -> None:
+    def __init__(
+        self,
+        socket: UdpSocket,
+        out: OutputFolder,
+        config: ReceiveFilesConfig,
+        known: list[KnownOutbox],
+    ) -> None:
         self.address = socket.address
         """As bound."""
         self._socket, self._out, self._timeout = socket, out, config.timeout
-        self._core = BroadcastReceiver(out, config, clock(), _station_of(out))
+        self._core = BroadcastReceiver(out, config, clock(), _station_of(out), known=known)
         self._ended: deque[Ended] = deque()
         self._progress: Progress | None = None
         self._stats = PacketStats()
@@ -82,22 +91,46 @@ class FileReceiver:
 
     async def broadcasts(self, progress: OnProgress | None = None) -> AsyncIterator[ReceiveReport]:
         """The report of each broadcast as it ends, complete or not, for ever."""
+        async for event in self.events(progress):
+            if isinstance(event, ReceiveReport):
+                yield event
+            elif event.kind == "missed":
+                yield ReceiveReport([], [], str(event), 0, 0, self.stats, event.outbox, event.last)
+
+    async def events(
+        self, progress: OnProgress | None = None
+    ) -> AsyncIterator[ReceiveReport | OutboxNotice]:
+        """Those reports, and notices of outboxes: missed broadcasts, and links that go quiet."""
+        notices = self._core.outboxes.notices
         while True:
-            yield (await self._next(progress, timeout=None)).report
+            self._ask_for_more()
+            while not (self._ended or notices):
+                await self._wait(progress)
+            yield notices.popleft() if notices else self._take(progress).report
 
     async def _next(self, progress: OnProgress | None, timeout: float | None) -> Ended:
         began = clock()
-        if not self._ended and self._resume_naming:
-            with contextlib.suppress(RuntimeError):  # its loop has closed
-                self._resume_naming()
+        self._ask_for_more()
         while not self._ended:
             self._raise_if_stopped()
             silence = clock() - max(began, self._core.last_heard)
             if timeout and silence >= timeout and self._core.is_idle:
                 return Ended(self._nothing_came(timeout), is_last=True)
-            await asyncio.wait([self._waker.wait()], timeout=PROGRESS_INTERVAL)
-            if progress and (now := self._progress) and not self._ended:
-                progress(now)
+            await self._wait(progress)
+        return self._take(progress)
+
+    def _ask_for_more(self) -> None:
+        if not self._ended and self._resume_naming:
+            with contextlib.suppress(RuntimeError):  # its loop has closed
+                self._resume_naming()
+
+    async def _wait(self, progress: OnProgress | None) -> None:
+        self._raise_if_stopped()
+        await asyncio.wait([self._waker.wait()], timeout=PROGRESS_INTERVAL)
+        if progress and (now := self._progress) and not self._ended:
+            progress(now)
+
+    def _take(self, progress: OnProgress | None) -> Ended:
         report = (ended := self._ended.popleft()).report
         if progress and report.complete:
             progress(Progress(report.bytes, report.bytes, report.seconds, report.link_loss))
@@ -165,13 +198,35 @@ async def open_file_receiver(
     config: ReceiveFilesConfig | None = None,
     **options: Any,
 ) -> AsyncIterator[FileReceiver]:
-    """Listen for broadcasts on `address`. The options are the fields of `ReceiveFilesConfig`."""
+    """Listen for broadcasts on `address`. `out` is a folder, or a block device for one image.
+
+    The options are the fields of `ReceiveFilesConfig`.
+    """
     config = ReceiveFilesConfig.merge(config, options)
     if not isinstance(out, str | os.PathLike) or not os.fspath(out):
         raise ArgumentError(f"{out!r} is not the path of a folder")
-    folder = OutputFolder(Path(out), config.overwrite, threading.Event())
-    async with receiving_into(folder, address, config) as receiver:
-        yield receiver
+    with _output(Path(out), config) as folder:
+        async with receiving_into(folder, address, config) as receiver:
+            yield receiver
+
+
+@contextlib.contextmanager
+def _output(out: Path, config: ReceiveFilesConfig) -> Iterator[OutputFolder]:
+    if not names_device(out):
+        if config.spool_dir:
+            raise ArgumentError("spool_dir is for devices: a folder has its spool inside it")
+        yield OutputFolder(out, config.overwrite, threading.Event())
+        return
+    with contextlib.closing(Device(out, config.overwrite)) as device:
+        folder = device.own_folder(config.spool_dir)
+        log.info("unfinished blocks wait on %s itself, and their books in %s", out, folder)
+        try:
+            yield OutputFolder(folder, True, threading.Event(), device=device)
+        finally:
+            if device.is_incomplete:
+                log.warning("%s holds an incomplete image: do not use it", out)
+            with contextlib.suppress(OSError):
+                folder.rmdir()
 
 
 @contextlib.asynccontextmanager
@@ -181,7 +236,8 @@ async def receiving_into(
     async with listening(parse_address(address), config) as (socket, _):
         async with Workers() as workers:
             await workers.run(Lane.SYNCING, lambda: prepare(folder.path))
-        receiver = FileReceiver(socket, folder, config)
+            known = await workers.run(Lane.SYNCING, lambda: load_known(folder.path))
+        receiver = FileReceiver(socket, folder, config, known)
         try:
             await receiver._waker.wait()  # until it reads the socket
             receiver._raise_if_stopped()

@@ -1,22 +1,24 @@
 """The core that receives broadcasts: packets and the time in, disk jobs and reports out."""
 
+import functools
 import math
 import random
-from collections import OrderedDict
 from typing import NamedTuple
 
 from fecstream.core import Core, Lane, Transmit
 from fecstream.files.config import ReceiveFilesConfig
 from fecstream.files.manifest import MAX_WEIGHT
-from fecstream.files.ranges import Ranges
+from fecstream.files.receiving.failures import Failures
 from fecstream.files.receiving.feedback.reporters import Reporters
 from fecstream.files.receiving.incoming import IncomingBroadcast
 from fecstream.files.receiving.jobs import Shared
+from fecstream.files.receiving.outboxes import OutboxMonitor
+from fecstream.files.receiving.storage.outboxes import KnownOutbox, save_known
 from fecstream.files.receiving.storage.store import OutputFolder
 from fecstream.files.reports import Progress, ReceiveReport
 from fecstream.packets import Packets
 from fecstream.values import Address
-from fecstream.wire.admission import MAX_SESSIONS, Checkpoint, SessionTable
+from fecstream.wire.admission import Checkpoint, SessionTable
 from fecstream.wire.counters import Drop, drop
 from fecstream.wire.header import FILE_KINDS, Kind, Run
 from fecstream.wire.parser import PacketParser
@@ -29,23 +31,12 @@ UNCLAIMED_SPOOL_LIMIT = 2**30
 """For all symbols whose manifest has not arrived."""
 _TICK, _NEWCOMERS_TICK = 0.02, 0.25
 _MAKES_WAY_AFTER = 1.0  # of silence; it can resume from disk
-_FIRST_REST, _LONGEST_REST = 30.0, 600.0
-_SHORT_REST = 1.0  # after its folder was removed, which is mended at once
 
 
 class Ended(NamedTuple):
     report: ReceiveReport
     is_last: bool
     """Is no other broadcast left that a caller could wait for instead?"""
-
-
-class _Failure(NamedTuple):
-    """A broadcast that failed, but may go round again."""
-
-    symptoms: object
-    rest: float
-    retry_at: float
-    delivered: Ranges
 
 
 class BroadcastReceiver(Core[Ended]):
@@ -60,19 +51,23 @@ class BroadcastReceiver(Core[Ended]):
         now: float,
         station: bytes = bytes(8),
         chance: random.Random | None = None,
+        known: list[KnownOutbox] | None = None,
     ) -> None:
         super().__init__()
         self._shared = Shared(self.jobs, config.spool_limit, config.feedback, now)
         self.stats = self._shared.stats
         self.last_heard = self._next_tick = self._newcomers_due = now
         self._out, self._timeout = out, config.timeout
-        self._parser = PacketParser(FILE_KINDS | {Kind.PROBE}, config.key, self.stats)
+        save = functools.partial(save_known, out.path)
+        self.outboxes = OutboxMonitor(known or [], save, self._shared, config.timeout)
+        kinds = FILE_KINDS | {Kind.PROBE, Kind.SIGN_OF_LIFE}
+        self._parser = PacketParser(kinds, config.key, self.stats)
         self._reporters = Reporters(config.key, station, self.stats, chance)
         self._sessions: SessionTable[IncomingBroadcast] = SessionTable(self.stats)
         self._watched: dict[int, IncomingBroadcast] = {}  # newcomers with work under way
         self._leaving: dict[IncomingBroadcast, bool] = {}  # and whether each is resumable
         self._closing: dict[IncomingBroadcast, Ended | None] = {}
-        self._failures: OrderedDict[int, _Failure] = OrderedDict()
+        self._failures = Failures()
         self._next_check = 0
         self._is_closed = False
 
@@ -100,12 +95,13 @@ class BroadcastReceiver(Core[Ended]):
     def deadline(self) -> float:
         if self._shared.has_news:
             return -math.inf
-        is_asleep = self.is_idle and not self._reporters
-        return math.inf if is_asleep else min(self._next_tick, self._reporters.deadline)
+        if self.is_idle and not self._reporters and self.outboxes.is_saved:
+            return self.outboxes.deadline
+        return min(self._next_tick, self._reporters.deadline)
 
     def has_closed(self, now: float) -> bool:
         """After `close`: is its disk work done, and has each verdict had its chance?"""
-        return self.is_idle and not self._reporters.is_lingering(now)
+        return self.is_idle and self.outboxes.is_saved and not self._reporters.is_lingering(now)
 
     def allow_naming(self, is_allowed: bool) -> None:
         """While it is not allowed, files are stored and decoded, but none appears."""
@@ -124,6 +120,9 @@ class BroadcastReceiver(Core[Ended]):
 
     def receive(self, packets: Packets, origin: Address, now: float) -> None:
         for run in self._parser.parse(packets):
+            if run.header.kind is Kind.SIGN_OF_LIFE:
+                self.outboxes.receive(run, now)
+                continue
             is_probe = run.header.kind is Kind.PROBE
             if is_probe and not (self._reporters.is_file_probe(run) and self._shared.may_report):
                 continue
@@ -167,6 +166,7 @@ class BroadcastReceiver(Core[Ended]):
             elif broadcast.jobs.running and not broadcast.weight:
                 self._watched[broadcast.session] = broadcast
         self._see_off()
+        self._follow_outboxes(now, is_drained)
         self._reporters.tick(now)
 
     def close(self) -> None:
@@ -190,7 +190,7 @@ class BroadcastReceiver(Core[Ended]):
         if self._sessions.closed.recall(session, run.started).ended:
             self.stats.packets_unneeded += len(run.ids)
             return None
-        is_resting = session in self._failures and now < self._failures[session].retry_at
+        is_resting = self._failures.is_resting(session, now)
         is_ending = run.header.kind is Kind.BROADCAST_END  # which frees what it left on disk
         is_leaving = any(each.session == session for each in (*self._leaving, *self._closing))
         if is_leaving or (is_resting and not is_ending):
@@ -198,7 +198,7 @@ class BroadcastReceiver(Core[Ended]):
             return None
         if not self._sessions.admit(run, now, lambda stale: self._remove(stale, resumable=False)):
             return None
-        delivered = self._failures[session].delivered if session in self._failures else Ranges()
+        delivered = self._failures.delivered(session)
         broadcast = IncomingBroadcast(run, self._out, self._shared, now, delivered)
         self._sessions.add(session, broadcast)
         return broadcast
@@ -208,7 +208,7 @@ class BroadcastReceiver(Core[Ended]):
         while True:
             others = [each for each in self.broadcasts if each is not newcomer]
             weight = newcomer.manifest.weight_wanted + sum(each.weight for each in others)
-            if len(others) < MAX_BROADCASTS and weight <= MAX_WEIGHT:
+            if len(others) < (1 if self._out.device else MAX_BROADCASTS) and weight <= MAX_WEIGHT:
                 return True
             stalest = min(others, key=lambda each: each.last_heard)
             is_gone = stalest.last_heard < min(newcomer.last_heard, now - _MAKES_WAY_AFTER)
@@ -223,6 +223,16 @@ class BroadcastReceiver(Core[Ended]):
             if now - each.last_heard >= _MAKES_WAY_AFTER and each.is_over(now, timeout=0):
                 self._finish(each, now)
         return not predecessors and not any(each.delivery for each in self._leaving | self._closing)
+
+    def _follow_outboxes(self, now: float, is_drained: bool) -> None:
+        under_way = []
+        for each in self.broadcasts:
+            if each.delivery and each.numbering:
+                under_way.append(each.numbering)
+                self.outboxes.hear(each.numbering, each.delivery.manifest.outage, each.last_heard)
+        unread = (each for each in (*self._watched.values(), *self.broadcasts) if not each.delivery)
+        is_up_to_date = is_drained and not any(each.jobs.running for each in unread)
+        self.outboxes.tick(now, under_way, is_up_to_date and not self._is_closed)
 
     def _enforce_limits(self) -> None:
         """Newcomers give way before broadcasts under way do, and data before manifests."""
@@ -244,6 +254,9 @@ class BroadcastReceiver(Core[Ended]):
 
     def _finish(self, broadcast: IncomingBroadcast, now: float) -> None:
         report, delivery = broadcast.report(now), broadcast.delivery
+        if delivery and broadcast.numbering:
+            outage = delivery.manifest.outage
+            self.outboxes.account_for(broadcast.numbering, outage, broadcast.last_heard)
         if broadcast.manifest.weight_wanted:
             drop(self.stats, Drop.SESSION_LIMIT, broadcast.packets)
         must_rest = bool(broadcast.jobs.error or (delivery and delivery.has_failures))
@@ -257,24 +270,10 @@ class BroadcastReceiver(Core[Ended]):
         if has_verdict and not broadcast.has_ended:
             self._reporters.finish(broadcast.session, report.problem, now)
         self._remove(broadcast, is_resumable)
-        is_news = report.complete or self._note_failure(broadcast, report, must_rest, now)
+        is_news = report.complete or self._failures.note(broadcast, report, must_rest, now)
         if is_news and broadcast.is_worth_reporting:
             has_rivals = self.broadcasts if delivery or must_rest else len(self._sessions)
             self._closing[broadcast] = Ended(report, is_last=not has_rivals)
-
-    def _note_failure(
-        self, broadcast: IncomingBroadcast, report: ReceiveReport, must_rest: bool, now: float
-    ) -> bool:
-        """Put off a try that would only fail again. False if it failed just so before."""
-        earlier, error = self._failures.pop(broadcast.session, None), broadcast.jobs.error
-        symptoms = len(report.missing), must_rest
-        rest = min(2 * earlier.rest, _LONGEST_REST) if earlier and not error else _FIRST_REST
-        pause = _SHORT_REST if isinstance(error, FileNotFoundError) else rest * must_rest
-        failure = _Failure(symptoms, rest, now + pause, broadcast.delivered)
-        self._failures[broadcast.session] = failure
-        if len(self._failures) > MAX_SESSIONS:
-            self._failures.popitem(last=False)
-        return not earlier or symptoms != earlier.symptoms
 
     def _remove(self, broadcast: IncomingBroadcast, resumable: bool) -> None:
         self._sessions.remove(broadcast.session)

@@ -99,7 +99,7 @@ class Delivery:
             self._queue_those_whole(piece.entry for piece in slices)
             on_written()
 
-        write = functools.partial(self._store.parts.write, source, (start, end), slices)
+        write = functools.partial(self._store.write, source, (start, end), slices)
         self._jobs.submit(Lane.WRITING, write, written)
 
     def name_files(self) -> None:

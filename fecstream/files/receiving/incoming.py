@@ -6,6 +6,7 @@ import itertools
 from fecstream.core import Lane
 from fecstream.files.config import DEFAULT_SILENCE
 from fecstream.files.manifest import CLOSING, Manifest
+from fecstream.files.numbering import Numbering
 from fecstream.files.ranges import Ranges
 from fecstream.files.receiving.buffer import MAX_BLOCKS, BlockBuffer
 from fecstream.files.receiving.delivery import Delivery
@@ -14,7 +15,8 @@ from fecstream.files.receiving.feedback.needs import list_needs
 from fecstream.files.receiving.jobs import Jobs, Shared
 from fecstream.files.receiving.manifest import IncomingManifest
 from fecstream.files.receiving.meter import LossMeter
-from fecstream.files.receiving.storage.store import BroadcastStore, OutputFolder, Resumed
+from fecstream.files.receiving.storage.image import open_store
+from fecstream.files.receiving.storage.store import OutputFolder, Resumed
 from fecstream.files.reports import Progress, ReceiveReport
 from fecstream.files.status import MANIFEST_BLOCK, MAX_NEEDS, Need
 from fecstream.packets import Bytes
@@ -50,7 +52,8 @@ class IncomingBroadcast:
         self.jobs = Jobs(shared)
         self.manifest = IncomingManifest(self.jobs, shared)
         self.delivery: Delivery | None = None
-        self._out, self._store = out.path, BroadcastStore(out, self.session)
+        self._out, self._device = (out.device or out).path, out.device
+        self._store = open_store(out, self.session)
         self.buffer = BlockBuffer(self._store.spool, self.jobs, shared)
         self._shared, self._stats = shared, shared.stats
         self._meter = LossMeter()
@@ -63,6 +66,10 @@ class IncomingBroadcast:
     def held_bytes(self) -> int:
         written = self.delivery.written.size if self.delivery else 0
         return written + self.buffer.held_bytes
+
+    @property
+    def numbering(self) -> Numbering | None:
+        return self.delivery.manifest.numbering if self.delivery else None
 
     @property
     def must_take_stock(self) -> bool:
@@ -184,10 +191,11 @@ class IncomingBroadcast:
             problem = f"the list of files never arrived whole; {self._advice()}"
         elif missing:
             problem = f"{len(missing)} missing, {len(files)} delivered; {self._cause()}"
-        seconds = now - self._first_heard
-        return ReceiveReport(
-            files, missing, problem, seconds, self._meter.loss, snapshot(self._stats)
-        )
+        if problem and self._device and self._device.is_incomplete:
+            problem = f"the image on {self._out} is incomplete: {problem}"
+        measures = now - self._first_heard, self._meter.loss, snapshot(self._stats)
+        origin = (self.numbering.outbox, self.numbering.number) if self.numbering else (None, None)
+        return ReceiveReport(files, missing, problem, *measures, *origin)
 
     def close(self, resumable: bool) -> None:
         """Call it with no job running. On a full disk, what is in memory is lost."""

@@ -19,16 +19,18 @@ from fecstream.files.names import as_unicode, check_name
 from fecstream.files.sending.content import Content, TreeContent
 from fecstream.files.sending.core import BroadcastSender
 from fecstream.files.sending.feedback.core import FeedbackSender
+from fecstream.files.sending.listing import Listing, name_roots
 from fecstream.files.sending.manifest import ManifestFountain
 from fecstream.files.sending.pipe import PipeContent, Readable
 from fecstream.files.sending.schedule import Schedule
 from fecstream.files.sending.scratch import fit_to_disk
-from fecstream.files.sending.tree import Tree, name_roots
+from fecstream.files.sending.sources import device_size
+from fecstream.files.sending.tree import Tree
 from fecstream.values import Address
 from fecstream.wire.packer import Packer
 
 Roots = list[tuple[str, Path]]
-Input = Roots | Readable | Path
+Input = Roots | Listing | Readable | Path
 """A lone `Path` is a named pipe or a device."""
 
 SenderCore = BroadcastSender | FeedbackSender
@@ -70,6 +72,13 @@ def _is_pipe_or_device(path: Path) -> bool:
         return False
 
 
+def _has_known_size(device: Path) -> bool:
+    try:
+        return device_size(device) > 0
+    except OSError as error:
+        raise ArgumentError(f"cannot read {device}: {error.strerror}") from None
+
+
 def _pipe_name(pipe: Readable | Path, config: SendFilesConfig) -> str:
     has_own_name = isinstance(pipe, Path) and "name" not in config.model_fields_set
     return check_name(as_unicode(Path(str(pipe)).name if has_own_name else config.name))
@@ -84,10 +93,20 @@ def open_broadcast(
 ) -> Broadcast:
     """List and hash the files, which blocks."""
     source: Content
+    if isinstance(content, Path) and _has_known_size(content):
+        content = [(_pipe_name(content, config), content)]
     if isinstance(content, list):
+        roots, content = content, Listing(stop)
+        content.walk(roots)
+    if isinstance(content, Listing):
         tree = Tree(content, config, stop)
         scratch.callback(tree.close)
-        manifest, layout, skipped, missing = tree.manifest, tree.layout, tree.skipped, tree.missing
+        manifest, layout, skipped, missing = (
+            tree.manifest,
+            tree.layout,
+            content.skipped,
+            tree.missing,
+        )
         if not config.has_feedback:
             layout = fit_to_disk(layout, manifest.size, copies_source=len(manifest.entries) > 1)
         source = TreeContent(tree, layout)

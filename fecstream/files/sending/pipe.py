@@ -1,6 +1,8 @@
 """Input of unknown length. It can be read only once, so its spans wait in scratch files."""
 
 import contextlib
+import logging
+import math
 import threading
 import time
 from collections.abc import Iterator
@@ -17,7 +19,10 @@ from fecstream.files.sending.content import Extent
 from fecstream.files.sending.scratch import ScratchFile
 from fecstream.packets import Bytes
 
+log = logging.getLogger(__name__)
+
 _CHUNK_SIZE = 2**20
+_TRICKLE_SECONDS, _TRICKLE_BYTES = 2.0, 200_000
 _SPANS_KEPT = 3  # one being sent, the next, and one more, to see that the last is not short
 
 
@@ -36,6 +41,8 @@ class PipeContent:
         self._part_size = layout.span_blocks * layout.longest_block * layout.symbol_size
         self._parts: dict[int, ScratchFile] = {}
         self._size = 0
+        self._first_read = math.inf
+        self._has_hinted = False
         self._outcome: Manifest | Exception | None = None
         self._is_closed = False
         self._changed = threading.Condition()
@@ -57,11 +64,13 @@ class PipeContent:
                 )
                 return
             else:
+                self._hint_if_trickling()
                 yield None
 
     def read_to_end(self, stop: threading.Event) -> Manifest:
         """Wait for a pipe that is kept whole. Returns its closing manifest."""
         while (outcome := self._outcome) is None:
+            self._hint_if_trickling()
             if stop.wait(0.01):
                 raise ClosedError("the transfer was stopped")
         if isinstance(outcome, Exception):
@@ -95,11 +104,21 @@ class PipeContent:
             self._changed.notify()
         self._thread.join(timeout=0.1)
 
+    def _hint_if_trickling(self) -> None:
+        periods = (time.monotonic() - self._first_read) / _TRICKLE_SECONDS
+        if periods >= 1 and self._size < periods * _TRICKLE_BYTES and not self._has_hinted:
+            self._has_hinted = True
+            log.info(
+                "hint: the input comes slowly, and `send` delivers nothing until it ends; "
+                "`fecstream pipe` carries bytes as they come"
+            )
+
     def _run(self) -> None:
         hasher = blake3()
         try:
             with _opened(self._pipe) as pipe:
                 while data := read_some(pipe):
+                    self._first_read = min(self._first_read, time.monotonic())
                     hasher.update(data)
                     if not self._keep(memoryview(data)):
                         return

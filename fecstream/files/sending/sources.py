@@ -141,10 +141,27 @@ def open_file(path: str) -> io.FileIO:
     """Does not hang if a named pipe has taken the file's place."""
     no_wait = getattr(os, "O_NONBLOCK", 0)
     file = io.FileIO(path, opener=lambda name, flags: os.open(name, flags | no_wait))
-    if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
+    if stat.S_IFMT(os.fstat(file.fileno()).st_mode) not in (stat.S_IFREG, stat.S_IFBLK):
         file.close()
         raise OSError(errno.EINVAL, "it is no longer a file")
     return file
+
+
+def device_size(path: str | os.PathLike[str]) -> int:
+    """0 unless it is a block device whose size the system tells."""
+    if not stat.S_ISBLK(os.stat(path).st_mode):
+        return 0
+    with open_file(os.fspath(path)) as device:
+        return device.seek(0, os.SEEK_END)
+
+
+def is_in_use(device: str) -> bool:
+    """Is it mounted, or held in some such way?"""
+    try:
+        os.close(os.open(device, os.O_RDONLY | os.O_EXCL))
+    except OSError as error:
+        return error.errno == errno.EBUSY
+    return False
 
 
 def stamp_of(status: os.stat_result) -> int:

@@ -13,6 +13,7 @@ import pytest
 
 from fecstream import ArgumentError, SendFilesConfig, TransferError
 from fecstream.files.sending import sources
+from fecstream.files.sending.listing import Listing
 from fecstream.files.sending.tree import Tree
 from tests.files.simulation import Station, broadcast, entry_for, forged_broadcast, lossy, receive
 from tests.trees import contents, write
@@ -156,7 +157,8 @@ def test_two_threads_read_a_file_through_one_opening(tmp_path, monkeypatch):
         return into.tobytes()
 
     path = write(tmp_path / "file", 2_000_000)
-    tree = Tree([("file", path)], SendFilesConfig(), threading.Event())
+    (listing := Listing(threading.Event())).walk([("file", path)])
+    tree = Tree(listing, SendFilesConfig(), threading.Event())
     opened, open_file = [], sources.open_file
     monkeypatch.setattr(sources, "open_file", lambda name: opened.append(name) or open_file(name))
     with ThreadPoolExecutor(2) as threads:

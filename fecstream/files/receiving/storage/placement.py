@@ -19,6 +19,7 @@ from typing import NamedTuple, TypeVar
 from fecstream.files.hashing import hash_file
 from fecstream.files.manifest import Entry, Manifest
 from fecstream.files.names import bytes_of, folded, portable
+from fecstream.files.receiving.storage.device import Device
 from fecstream.files.receiving.storage.moving import Mover
 from fecstream.files.reports import ReceivedFile
 
@@ -40,6 +41,8 @@ class OutputFolder(NamedTuple):
     """Set, it cuts long work short. A later receiver will finish that."""
     keeps_duplicates: bool = False
     """Does a file get a copy of its own, even if the same is there already?"""
+    device: Device | None = None
+    """If set, the one file goes there, and `path` has only the books."""
 
 
 class _Candidate(NamedTuple):
@@ -57,6 +60,21 @@ class Placement:
 
     def place(self, part: str, entry: Entry) -> ReceivedFile:
         return self._in_some_spelling(entry.local_name, functools.partial(self._place, part, entry))
+
+    def place_superseded(self, part: str, entry: Entry) -> ReceivedFile:
+        """A later version came first. This one is dropped as if overwritten, or else NAME.old-N."""
+        if self._out.overwrite:
+            os.unlink(part)
+            path = Path(self._own_path(entry.local_name))
+            return ReceivedFile(entry.name, path, entry.size, str(entry.blake3), "superseded")
+        if found := self.find(entry):
+            os.unlink(part)
+            return found
+        parent, _, last = entry.local_name.rpartition("/")
+        stem = os.path.join(self.folder(parent), stem_of(portable(last)))
+        free = end_of_run(lambda number: os.path.lexists(f"{stem}.old-{number}"))
+        self._mover.move(part, f"{stem}.old-{free}")
+        return self._result(entry, f"{stem}.old-{free}", is_new=True)
 
     def find(self, entry: Entry) -> ReceivedFile | None:
         """The file, if it has been placed before."""
@@ -117,7 +135,7 @@ class Placement:
         parent = name[: name.rfind("/") + 1]
         folder = self.folder(parent[:-1])
         yield _Candidate(path := os.path.join(folder, spelling), _status(path), True)
-        stem = bytes_of(spelling)[:_LONGEST_STEM].decode(errors="ignore")
+        stem = stem_of(spelling)
 
         def is_promised(number: int) -> bool:
             return folded(f"{parent}{stem}.new-{number}") in self._manifest.by_folded_name
@@ -125,7 +143,7 @@ class Placement:
         def copy(number: int) -> _Candidate:
             return _Candidate(path := os.path.join(folder, f"{stem}.new-{number}"), _status(path))
 
-        free = _end_of_run(lambda number: is_promised(number) or bool(copy(number).status))
+        free = end_of_run(lambda number: is_promised(number) or bool(copy(number).status))
         recent = map(copy, itertools.filterfalse(is_promised, range(free - 1, 0, -1)))
         yield from (each for each in itertools.islice(recent, _RECENT_COPIES) if each.status)
         yield copy(free)
@@ -191,7 +209,12 @@ def _spellings(name: str) -> list[str]:
     return [safe] if _IS_WINDOWS or safe == last else [last, safe]
 
 
-def _end_of_run(is_taken: Callable[[int], bool]) -> int:
+def stem_of(name: str) -> str:
+    """Short enough to take a suffix."""
+    return bytes_of(name)[:_LONGEST_STEM].decode(errors="ignore")
+
+
+def end_of_run(is_taken: Callable[[int], bool]) -> int:
     """A free number that is 1 or follows a taken one, found by doubling and then halving."""
     taken, free = 0, 1
     while is_taken(free):

@@ -105,6 +105,9 @@ class SavedState:
         with (self.folder / "written").open("ab") as file:
             file.write(_RANGE.pack(start, end))
 
+    def forget_written(self) -> None:
+        (self.folder / "written").unlink(missing_ok=True)
+
     def load_written(self) -> Ranges:
         ranges = Ranges()
         with contextlib.suppress(FileNotFoundError), (self.folder / "written").open("r+b") as file:

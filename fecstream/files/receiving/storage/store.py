@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 from fecstream.files.manifest import Manifest
 from fecstream.files.ranges import Ranges
-from fecstream.files.receiving.storage.parts import Parts
+from fecstream.files.receiving.storage.outboxes import find_superseded
+from fecstream.files.receiving.storage.parts import Parts, Slice
 from fecstream.files.receiving.storage.placement import OutputFolder, Placement, sync
 from fecstream.files.receiving.storage.spool import Spool
 from fecstream.files.receiving.storage.state import SavedState, make_room, remove_abandoned
 from fecstream.files.receiving.storage.stock import Stock, take_stock
 from fecstream.files.reports import MissingFile, ReceivedFile
+from fecstream.packets import Bytes
 from fecstream.wire.decoding import BlockShape
 
 __all__ = ["BroadcastStore", "Outcome", "OutputFolder", "Resumed"]
@@ -57,9 +59,13 @@ class BroadcastStore:
 
     def take_stock(self, manifest: Manifest, owed: list[int], held_bytes: int) -> Stock:
         stock = take_stock(self._out, self._state, manifest, owed)
+        find_superseded(self._out.path, manifest, list(stock.present))
         held_bytes += sum(file.size for file in stock.present.values())
         self._make_room(manifest.size - held_bytes - sum(end - at for at, end in stock.adopted))
         return stock
+
+    def write(self, source: Bytes, span: tuple[int, int], slices: list[Slice]) -> None:
+        self.parts.write(source, span, slices)
 
     def finish(self, manifest: Manifest, indexes: list[int]) -> dict[int, Outcome]:
         """Verify these files, make them durable, and name them."""
@@ -80,9 +86,13 @@ class BroadcastStore:
 
         with ThreadPoolExecutor(_SYNCS_AT_ONCE, "fecstream-sync") as syncers:
             list(syncers.map(sync_share, range(min(len(verified), _SYNCS_AT_ONCE))))
-        for index in [index for index in verified if index not in outcomes]:
+        durable = [index for index in verified if index not in outcomes]
+        found = [index for index, each in outcomes.items() if isinstance(each, ReceivedFile)]
+        superseded = find_superseded(self._out.path, manifest, durable + found)
+        for index in durable:
+            place = placement.place_superseded if index in superseded else placement.place
             with _noting_failure(manifest, index, outcomes):
-                outcomes[index] = placement.place(self._state.part(index), manifest.entries[index])
+                outcomes[index] = place(self._state.part(index), manifest.entries[index])
         placement.sync()
         return outcomes
 
