@@ -1,8 +1,8 @@
 """Data across lossy UDP, with no retransmission.
 
 `open_sender` and `open_receiver` carry streams of messages; `send_files` and `receive_files`
-broadcast files. `fecstream.codec` is the erasure code alone, and `fecstream.emulation` a lossy
-link for tests.
+broadcast files, and `open_outbox` whatever appears in a folder. `fecstream.codec` is the erasure
+code alone, and `fecstream.emulation` a lossy link for tests.
 """
 
 import importlib
@@ -29,6 +29,9 @@ if TYPE_CHECKING:
         TransferError,
     )
     from fecstream.files.sending.api import send_files
+    from fecstream.outbox.api import Outbox, open_outbox
+    from fecstream.outbox.config import OutboxConfig
+    from fecstream.outbox.reports import OutboxReport, OutboxStats
     from fecstream.streams.config import ReceiverConfig, SenderConfig
     from fecstream.streams.events import Datagram, End, Gap, ReceiverStats
     from fecstream.streams.receiving.api import Receiver, open_receiver
@@ -44,6 +47,7 @@ else:
         "files.sending.api",
         "files.receiving.api",
         "files.reports",
+        "outbox.api",
     )
 
     def __getattr__(name: str) -> object:
@@ -74,7 +78,11 @@ __all__ = [
     "Key",
     "MissingFile",
     "NetworkError",
+    "Outbox",
+    "OutboxConfig",
     "OutboxNotice",
+    "OutboxReport",
+    "OutboxStats",
     "PacketStats",
     "Progress",
     "ReceiveFilesConfig",
@@ -91,6 +99,7 @@ __all__ = [
     "SenderStats",
     "TransferError",
     "open_file_receiver",
+    "open_outbox",
     "open_receiver",
     "open_sender",
     "receive_files",

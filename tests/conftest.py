@@ -30,6 +30,12 @@ def pytest_configure(config):
         commands.FECSTREAM[-1] = stock_buffers.__name__
 
 
+@pytest.fixture(autouse=True)
+def state_home(tmp_path_factory, monkeypatch):
+    """Keeps the records of outboxes out of the user's home."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / "state"))
+
+
 @pytest.fixture(scope="session")
 def release():
     try:

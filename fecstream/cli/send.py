@@ -8,10 +8,12 @@ import click
 from fecstream.cli import options
 from fecstream.cli.options import ADDRESS, DURATION, RATE, option
 from fecstream.cli.output import counted, emit, format_bytes, format_seconds, say
+from fecstream.errors import ArgumentError
 from fecstream.values import Address
 
 if TYPE_CHECKING:
     from fecstream.files.reports import SendReport
+    from fecstream.outbox.config import OutboxConfig
 
 
 @click.command()
@@ -30,12 +32,16 @@ if TYPE_CHECKING:
 @option("--receivers", type=int, help="Succeed only when this many have confirmed everything.")
 @option("--timeout", type=DURATION, help="The longest wait for a receiver.  [default: 30s]")
 @option("--min-rate", type=RATE, help="Leave behind a receiver that cannot take this much.")
+@option("--watch", is_flag=True, help="PATH is an outbox: keep sending what appears in it.")
+@option("--move-to", metavar="DIR", help="Move each file there once it is sent, or confirmed.")
+@option("--record", metavar="FILE", help="Where an outbox remembers what it has sent.")
+@option("--poll", is_flag=True, default=None, help="Scan the outbox, and do not rely on events.")
 @options.packet_size_option
 @options.interface_option
 @options.ttl_option
 @options.key_file_option
 @options.json_option
-def send(paths: tuple[str, ...], to: Address, as_json: bool, **settings: Any) -> None:
+def send(paths: tuple[str, ...], to: Address, watch: bool, as_json: bool, **settings: Any) -> None:
     """Send files and folders, or one pipe, device or standard input (-), to any receivers.
 
     With --feedback, it finds the rate and the loss itself, and exits 0 only when the receivers have
@@ -46,7 +52,17 @@ def send(paths: tuple[str, ...], to: Address, as_json: bool, **settings: Any) ->
     from fecstream.files.config import SendFilesConfig
     from fecstream.files.reports import TransferError
     from fecstream.files.sending.api import send_files
+    from fecstream.outbox.config import OutboxConfig
 
+    if watch:
+        if len(paths) > 1:
+            raise ArgumentError("--watch takes one folder")
+        outbox = OutboxConfig(**options.given(settings), wait_for_network=True)
+        run(_watch(paths[0], to, outbox, as_json))
+        return
+    for name in "move_to", "record", "poll":
+        if settings.pop(name) is not None:
+            raise ArgumentError(f"--{name.replace('_', '-')} is for an outbox: add --watch")
     config = SendFilesConfig(**options.given(settings), wait_for_network=bool(settings["loop"]))
     try:
         with Display("sending", as_json) as display:
@@ -55,20 +71,39 @@ def send(paths: tuple[str, ...], to: Address, as_json: bool, **settings: Any) ->
         if error.report:
             _show_receivers(error.report, as_json)
         raise
+    say(_summary(report))
+    _show_receivers(report, as_json)
+
+
+async def _watch(folder: str, to: Address, config: "OutboxConfig", as_json: bool) -> None:
+    from fecstream.cli.progress import Display
+    from fecstream.outbox.api import open_outbox
+
+    with Display("sending", as_json) as display:
+        async with open_outbox(folder, to, config=config) as outbox:
+            if as_json:
+                emit("watching", folder=folder, outbox=outbox.id)
+            async for each in outbox.broadcasts(display):
+                display.clear()
+                say(f"broadcast {each.number}: {_summary(each.sent)}")
+                origin = {"outbox": each.outbox, "number": each.number, "names": each.names}
+                _show_receivers(each.sent, as_json, **origin)
+
+
+def _summary(report: "SendReport") -> str:
     cost = ""
     if report.bytes >= 10**5:
         cost = f", {report.wire_bytes / report.bytes:.2f} times the size"
-    say(
+    return (
         f"sent {counted(report.files, 'file')}, {format_bytes(report.bytes)}, "
         f"in {format_seconds(report.seconds)}: {counted(report.packets, 'packet')}, "
         f"{format_bytes(report.wire_bytes)}{cost}"
     )
-    _show_receivers(report, as_json)
 
 
-def _show_receivers(report: "SendReport", as_json: bool) -> None:
+def _show_receivers(report: "SendReport", as_json: bool, **more: object) -> None:
     for each in report.receivers:
         say(f"receiver {each.address}: {each.problem or 'verified'}, link loss {each.loss:.1%}")
     if as_json:
         receivers = [dataclasses.asdict(r) | {"address": str(r.address)} for r in report.receivers]
-        emit("sent", **dataclasses.asdict(report) | {"receivers": receivers})
+        emit("sent", **dataclasses.asdict(report) | {"receivers": receivers}, **more)

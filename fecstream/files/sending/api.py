@@ -22,7 +22,6 @@ from fecstream.files.reports import (
 )
 from fecstream.files.sending.feedback.core import FeedbackSender
 from fecstream.files.sending.opening import (
-    Broadcast,
     Input,
     SenderCore,
     input_of,
@@ -62,7 +61,7 @@ async def send_files(
     config = SendFilesConfig.merge(config, options)
     content = input_of(paths)
     async with sending(parse_address(address), config) as (socket, _):
-        transfer = _Transfer(content, socket, fitted(config, socket))
+        transfer = Transfer(content, socket, fitted(config, socket))
         task = asyncio.create_task(run_on_own_loop(transfer.run(), "fecstream-sender"))
         try:
             while not task.done():
@@ -72,17 +71,25 @@ async def send_files(
         finally:
             if task.cancel():
                 await asyncio.wait([task])
-        return task.result()
+        task.result()
+        return transfer.report()
 
 
-class _Transfer:
+class Transfer:
     """One broadcast, on a loop of its own."""
 
     def __init__(self, content: Input, socket: UdpSocket, config: SendFilesConfig):
         self._content, self._socket, self._config = content, socket, config
         self._stop = threading.Event()
         self._core: SenderCore | None = None
-        self._started = 0.0
+        self._started, self._earlier_errors = 0.0, socket.send_errors
+        self.has_sent = asyncio.Event()
+        """Set once only the ending is left to send."""
+
+    @property
+    def was_refused(self) -> bool:
+        """Has some receiver said that it failed?"""
+        return isinstance(self._core, FeedbackSender) and self._core.receivers.has_refusal
 
     def progress(self) -> Progress | None:
         if (core := self._core) is None:
@@ -96,7 +103,7 @@ class _Transfer:
         total = core.manifest.manifest.size * self._config.passes
         return Progress(min(done, total), total, seconds)
 
-    async def run(self) -> SendReport:
+    async def run(self) -> None:
         config = self._config
         async with contextlib.AsyncExitStack() as stack:
             scratch = stack.enter_context(contextlib.ExitStack())
@@ -104,16 +111,19 @@ class _Transfer:
             stack.callback(self._stop.set)
             arguments = self._content, config, Packer(config.key, time.time()), self._stop, scratch
             broadcast = await workers.run(Lane.CODING, lambda: open_broadcast(*arguments))
+            self._broadcast = broadcast
             peer, ring_size = self._socket.peer, _RING_SIZE * config.has_feedback
-            log.info("sending to %s %s", peer, _describe_rate(config))
+            level = logging.DEBUG if broadcast.manifest.manifest.numbering else logging.INFO
+            log.log(level, "sending to %s %s", peer, _describe_rate(config))
             self._started = clock()
             self._core = core = make_core(broadcast, peer, self._stop, scratch, self._started)
             with Driver(core, self._socket, workers, peer=peer, ring_size=ring_size) as driver:
                 await self._see_through(core, driver)
-        return self._report(core, broadcast)
 
     async def _see_through(self, core: SenderCore, driver: Driver[None]) -> None:
         try:
+            await driver.until(lambda: core.ending)
+            self.has_sent.set()
             await driver.until(lambda: core.is_done)
         except asyncio.CancelledError:
             log.info("stopped in pass %d, after %d packets", core.passes, core.packets)
@@ -122,10 +132,13 @@ class _Transfer:
                 await asyncio.wait_for(driver.until(lambda: core.is_done), _LONGEST_GOODBYE)
             raise
 
-    def _report(self, core: SenderCore, broadcast: Broadcast) -> SendReport:
+    def outcome(self) -> tuple[SendReport, str | None]:
+        """Once it `has_sent`: what was sent, and why that does not count as delivered."""
+        core, broadcast = self._core, self._broadcast
+        assert core is not None
         if core.error:
             raise core.error
-        if self._socket.send_errors >= core.packets:
+        if self._socket.send_errors - self._earlier_errors >= core.packets:
             raise NetworkError(f"the system refused every packet to {self._socket.peer}")
         manifest = core.manifest.manifest
         receivers = core.receivers if isinstance(core, FeedbackSender) else None
@@ -139,9 +152,14 @@ class _Transfer:
             seconds=(core.ending.began if core.ending else clock()) - self._started,
             receivers=receivers.reports() if receivers else [],
         )
-        problems = [receivers.problem() if receivers else self._refusals(core.packets)]
-        if broadcast.missing:
-            (path, reason), *others = broadcast.missing.items()
+        return report, receivers.problem() if receivers else self._refusals(core.packets)
+
+    def report(self) -> SendReport:
+        """Raises `TransferError` unless every file counts as delivered."""
+        report, problem = self.outcome()
+        problems = [problem]
+        if missing := self._broadcast.missing:
+            (path, reason), *others = missing.items()
             more = f" and {len(others)} more" if others else ""
             problems.insert(0, f"everything was sent but {path} ({reason}){more}")
         if any(problems):
@@ -150,7 +168,7 @@ class _Transfer:
 
     def _refusals(self, packets: int) -> str | None:
         """Has this machine itself dropped more than a one-way broadcast can bear?"""
-        config, refused = self._config, self._socket.send_errors
+        config, refused = self._config, self._socket.send_errors - self._earlier_errors
         bearable = packets * (1 - (1 - design_loss(config)) / config.passes)
         if config.outage:
             bearable += config.outage * config.rate / 8 / config.packet_size

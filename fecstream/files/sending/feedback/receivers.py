@@ -20,6 +20,10 @@ class Receivers:
         self._ends_after = now + _GATHERING * is_group
         self._last_served = now
 
+    @property
+    def has_refusal(self) -> bool:
+        return any(status.phase is Phase.FAILED for _, status in self._latest.values())
+
     def note(self, receiver: Receiver, status: ReceiverStatus, now: float) -> None:
         identity = self._identities.setdefault(receiver, (receiver.address, status.station))
         known, earlier = self._latest.get(identity, (receiver, None))
