@@ -128,12 +128,13 @@ class Service:
             sent, problem = transfer.outcome()
             stats.packets += sent.packets
             stats.wire_bytes += sent.wire_bytes
-        except FecError as error:
+        except (FecError, OSError) as error:
             problem = str(error)
         if problem or not sent:
             was_refused = bool(sent and transfer.was_refused)
             await self._in_books(self._inventory.abandon, batch, was_refused)
-            self._note_failure(None if batch.listing.missing else problem)
+            is_known = batch.listing.missing or all(file.failures for file in batch.files)
+            self._note_failure(None if is_known else problem)
             return None
         names = await self._in_books(self._inventory.finish, batch, numbering)
         self._failures, self._problem, stats.last_success = 0, None, time.time()
@@ -144,12 +145,12 @@ class Service:
 
     async def _see_through(self, transfer: Transfer) -> None:
         """The ending of a one-way broadcast goes on beside the next."""
-        errors: list[FecError] = []
+        errors: list[Exception] = []
 
         async def run() -> None:
             try:
                 await transfer.run()
-            except FecError as error:
+            except Exception as error:
                 errors.append(error)
             finally:
                 transfer.has_sent.set()

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from fecstream import TransferError, open_file_receiver, send_files
 from fecstream.cli import runtime
 from fecstream.cli.main import fecstream
-from fecstream.files.sending import api, weave
+from fecstream.files.sending import opening, weave
 from tests.commands import Running, run
 from tests.files.field.mounts import loop_device
 from tests.trees import write
@@ -77,7 +77,7 @@ async def test_both_ends_fail_for_the_one_file_that_went(tmp_path, monkeypatch):
         return layout
 
     paths = [write(tmp_path / name, 100, name) for name in "ab"]
-    monkeypatch.setattr(api, "fit_to_disk", remove_once_hashed)
+    monkeypatch.setattr(opening, "fit_to_disk", remove_once_hashed)
     async with open_file_receiver(HERE, tmp_path / "out") as receiver:
         with pytest.raises(TransferError, match=r"everything was sent but .*b \(No such file"):
             await send_files(paths, receiver.address)

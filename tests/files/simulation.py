@@ -12,9 +12,10 @@ from blake3 import blake3
 
 from fecstream import ReceiveFilesConfig, SendFilesConfig
 from fecstream.files.receiving.core import BroadcastReceiver
+from fecstream.files.receiving.storage.outboxes import load_known
 from fecstream.files.receiving.storage.state import prepare
 from fecstream.files.receiving.storage.store import OutputFolder
-from fecstream.files.sending.listing import name_roots
+from fecstream.files.sending.listing import Listing, name_roots
 from fecstream.files.sending.opening import make_core, open_broadcast
 from fecstream.wire.header import Kind
 from fecstream.wire.packer import Packer
@@ -25,7 +26,7 @@ from tests.simulation import NOWHERE, VirtualDriver
 def timed(content, session=1, **options):
     """When each batch of a broadcast leaves. It is of a path, a list of paths or a pipe."""
     config = SendFilesConfig(**options)
-    if not hasattr(content, "read"):
+    if not (hasattr(content, "read") or isinstance(content, Listing)):
         content = name_roots(content if isinstance(content, list) else [content])
     packer = Packer(config.key, 1000, session)
     with contextlib.ExitStack() as scratch:
@@ -67,11 +68,12 @@ def entry_for(name, data):
 class Station:
     """A receiver. Time passes only in `wait` and `hear_at`."""
 
-    def __init__(self, out, seed=0, **options):
+    def __init__(self, out, seed=0, device=None, **options):
         prepare(out)
         config, self.now = ReceiveFilesConfig(**options), 0.0
-        folder = OutputFolder(out, config.overwrite, threading.Event())
-        self.core = BroadcastReceiver(folder, config, self.now, chance=random.Random(seed))
+        folder = OutputFolder(out, config.overwrite, threading.Event(), device=device)
+        chance, known = random.Random(seed), load_known(out)
+        self.core = BroadcastReceiver(folder, config, self.now, chance=chance, known=known)
         self.driver, self.stats, self.reports = VirtualDriver(self.core), self.core.stats, deque()
         self.outgoing = []
 

@@ -69,10 +69,11 @@ class OutboxMonitor:
         return not (self._has_changed or self._jobs.running)
 
     def receive(self, run: Run, now: float) -> None:
-        if sign := SignOfLife.decode(run.bodies[-1:].to_list()[0]):
-            self.hear(sign.latest, sign.outage, now)
-        else:
-            drop(self._stats, Drop.MALFORMED, len(run.ids))
+        for body in run.bodies.to_list():
+            if sign := SignOfLife.decode(body):
+                self.hear(sign.latest, sign.outage, now)
+            else:
+                drop(self._stats, Drop.MALFORMED)
 
     def hear(self, numbering: Numbering, outage: float, when: float) -> None:
         outbox = self._outbox(numbering.outbox, when)
