@@ -13,6 +13,7 @@ import statistics
 
 from tests.feedback import scenarios
 from tests.feedback.simulation import WIRE_BITS, Cubic
+from tests.files.crowd import Crowd
 
 KINDS = ["deep", "shallow", "policer"]
 USE = ["share used", "own loss", "median wait, s"]
@@ -37,6 +38,11 @@ def steady(seeds, rate):
 def bursts(seeds):
     cases = itertools.product([100e6], [0.1], KINDS, [0.1], [10])
     table(["bit/s", "round trip", "queue", "loss", "run", *USE], cases, scenarios.steady, seeds)
+
+
+def jitter(seeds):
+    cases = [(100e6, 0.1, 0.015), (100e6, 0.1, 0.03), (100e6, 0.02, 0.015), (2e9, 0.001, 0.012)]
+    table(["bit/s", "round trip", "jitter", *USE], cases, scenarios.jittery, seeds)
 
 
 def long_link(seeds):
@@ -77,8 +83,8 @@ def live(seeds):
 
 def group(seeds, size, count):
     def run(seed, count, size):
-        alone, (packets, reports, seconds) = (scenarios.group(seed, n, size) for n in (1, count))
-        return packets / alone[0], seconds / alone[2], reports / packets
+        alone, (packets, reports, seconds) = (Crowd(seed, n, size).run() for n in (1, count))
+        return packets / alone.packets, seconds / alone.seconds, reports / packets
 
     header = ["receivers", "bytes", "packets / alone", "seconds / alone", "reports / packets"]
     table(header, [(count, size)], run, seeds)
@@ -89,6 +95,7 @@ PARTS = {
     "30M": functools.partial(steady, rate=30e6),
     "1G": functools.partial(steady, rate=1e9),
     "bursts": bursts,
+    "jitter": jitter,
     "long-link": long_link,
     "changes": changes,
     "blackouts": blackouts,

@@ -129,14 +129,3 @@ def live(seed, seconds=60):
         waits.append(world.now - flow.feedback.packets_sent / 500)
         rates.append(flow.feedback.rate / (500 * 8 * PACKET))
     return max(waits), min(rates), max(rates)
-
-
-def group(seed, receivers, size, worst_loss=0.2):
-    """The packets sent, the reports sent, and the seconds until all are confirmed."""
-    world, packets = World(seed), size // PAYLOAD
-    flow = Transfer(world, Link(100e6, 0.1), 0.1, packets, expected=min(receivers, 100))
-    for loss in [worst_loss, *world.rng.uniform(0, worst_loss, receivers - 1).tolist()]:
-        Station(flow, loss, wanted=packets)
-    world.run(200, lambda: flow.is_over)
-    assert all(each.finished_at for each in flow.stations)
-    return flow.bytes_sent / PACKET, sum(each.reports for each in flow.stations), world.now

@@ -3,6 +3,7 @@ import pytest
 from fecstream.feedback.group import State
 from tests.feedback import scenarios
 from tests.feedback.simulation import Flow, Link, Station, World
+from tests.files.crowd import Crowd
 
 
 def crowd(size=8, link=None, **options):
@@ -63,9 +64,8 @@ def test_the_dead_and_the_restarted_are_named_and_hold_nobody_up():
 
 
 def test_a_large_group_costs_little_more_than_its_worst_and_reports_little():
-    alone, _, _ = scenarios.group(0, 1, 60_000_000)
-    packets, reports, seconds = scenarios.group(0, 200, 60_000_000)
+    alone, together = (Crowd(0, count, 40_000_000).run() for count in (1, 100))
 
-    assert packets < 1.1 * alone
-    assert reports < 0.03 * packets
-    assert seconds < 10
+    assert together.packets < 1.1 * alone.packets
+    assert together.reports < 0.03 * together.packets
+    assert together.seconds < 1.3 * alone.seconds

@@ -141,7 +141,7 @@ class IncomingBroadcast:
 
     def spool_all(self) -> None:
         if not self._is_resuming and not self.jobs.error:
-            self.buffer.spool_all(may_drop=True)
+            self.buffer.spool_all(may_drop=True, can_slow_sender=self.has_feedback)
 
     def take_manifest(self) -> None:
         """There is room for the manifest that is waiting."""
