@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fecstream.cli import options
+from fecstream.cli.monitoring import monitored, monitoring_options, receiver_figures, sender_figures
 from fecstream.cli.options import ADDRESS, DURATION, RATE, SIZE, option
 from fecstream.cli.output import format_bytes, say
 from fecstream.errors import ArgumentError
@@ -36,6 +37,7 @@ def pipe() -> None:
 @options.interface_option
 @options.ttl_option
 @options.key_file_option
+@monitoring_options
 def send(to: Address, **settings: Any) -> None:
     """Send standard input, live."""
     from fecstream.cli.runtime import run
@@ -56,7 +58,8 @@ async def _send(to: Address, config: "SenderConfig") -> None:
     from fecstream.streams.sending.api import open_sender
 
     async with open_sender(to, config=config) as sender:
-        size = await send_bytes(sys.stdin.fileno(), sender, config)
+        with monitored(lambda: sender_figures(sender.stats)):
+            size = await send_bytes(sys.stdin.fileno(), sender, config)
     confirmed = ", and its receivers have it all" * config.reliable
     say(f"sent {format_bytes(size)}{confirmed}")
 
@@ -71,6 +74,7 @@ async def _send(to: Address, config: "SenderConfig") -> None:
 @option("--memory-limit", type=SIZE, help="For bytes that wait.  [default: 256MiB]")
 @options.interface_option
 @options.key_file_option
+@monitoring_options
 def receive(
     listen: Address,
     keep_going: bool,
@@ -102,6 +106,7 @@ async def _receive(listen: Address, config: "ReceiverConfig", policy: "Policy") 
     async with open_receiver(listen, config=config) as receiver:
         say(f"listening on {receiver.address}")
         writer = PipeReceiver(receiver, policy)
-        await writer.write_to(sys.stdout.fileno())
+        with monitored(lambda: receiver_figures(receiver.stats)):
+            await writer.write_to(sys.stdout.fileno())
     size, loss = format_bytes(writer.bytes_written), receiver.stats.link_loss
     say(f"received all {size}; link loss {loss:.1%}")

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from fecstream.cli.monitoring.metrics import MetricsServer
 
 _SHORTEST_INTERVAL = 0.01
+_LONGEST_WAIT = 0.5
 
 
 def monitoring_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -54,7 +55,7 @@ def _bind(address: Address) -> "MetricsServer":
 def monitored(read: Callable[[], Figures]) -> Iterator[None]:
     """Show the figures as the options ask. Enter it once the command is ready: systemd is told so.
 
-    `read` is called on other threads, so that a busy or blocked command still answers.
+    It needs a running event loop, and calls `read` on that loop alone.
     """
     context, monitor = click.get_current_context(), _Monitor(read)
     interval, server = context.meta[__name__]
@@ -82,13 +83,29 @@ def monitored(read: Callable[[], Figures]) -> Iterator[None]:
 
 
 class _Monitor:
+    """Brings figures from the loop to other threads. A blocked loop's last figures stand."""
+
     def __init__(self, read: Callable[[], Figures]) -> None:
-        self._read, self._history = read, History()
-        self._lock, self._started = threading.Lock(), time.monotonic()
+        import asyncio
+
+        self._read, self._history, self._started = read, History(), time.monotonic()
+        self._loop = asyncio.get_running_loop()
+        self._lock, self._is_fresh = threading.Lock(), threading.Event()
+        self._refresh()
 
     def read(self) -> Figures:
         with self._lock:
-            return self._history.extend(self._read(), time.monotonic() - self._started, time.time())
+            if self._is_fresh.is_set():  # or else the loop has a request already
+                self._is_fresh.clear()
+                with contextlib.suppress(RuntimeError):  # it has closed
+                    self._loop.call_soon_threadsafe(self._refresh)
+        self._is_fresh.wait(_LONGEST_WAIT)
+        return self._figures
+
+    def _refresh(self) -> None:
+        seconds = time.monotonic() - self._started
+        self._figures = self._history.extend(self._read(), seconds, time.time())
+        self._is_fresh.set()
 
 
 @contextlib.contextmanager
