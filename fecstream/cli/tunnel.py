@@ -1,5 +1,6 @@
 """`fecstream tunnel client` and `fecstream tunnel server`."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fecstream.cli import options
+from fecstream.cli.monitoring import monitored, monitoring_options, tunnel_figures
 from fecstream.cli.options import ADDRESS, DURATION, RATE, Command, option
 from fecstream.cli.output import emit, say
 from fecstream.values import Address
@@ -47,6 +49,7 @@ def _common_options(command: Command) -> Command:
         options.interface_option,
         options.ttl_option,
         options.key_file_option,
+        monitoring_options,
         options.json_option,
     ]
     return functools.reduce(lambda inner, outer: outer(inner), reversed(decorators), command)
@@ -90,11 +93,16 @@ def _run(
         say(f"listening on {address} and forwarding to {to}")
         if as_json:
             emit("listening", address=str(address))
+        stack.enter_context(monitored(lambda: tunnel_figures(stats)))
+
+    async def serve() -> None:
+        with stack:
+            await end(listen, to, config, stats, ready)
 
     config = TunnelConfig(ordered=not unordered, reports=not no_feedback, **options.given(settings))
-    stats = TunnelStats()
+    stats, stack = TunnelStats(), contextlib.ExitStack()
     try:
-        run(end(listen, to, config, stats, ready))
+        run(serve())
     except KeyboardInterrupt:
         say(
             f"datagrams: {stats.entered:,} entered, {stats.left:,} left "

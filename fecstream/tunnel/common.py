@@ -26,6 +26,7 @@ from fecstream.streams.events import Messages, Output, ReceiverStats, SenderStat
 from fecstream.streams.receiving.core import StreamReceiver
 from fecstream.streams.sending.core import StreamSender
 from fecstream.values import Address
+from fecstream.wire.counters import Drop
 from fecstream.wire.header import Run
 from fecstream.wire.packer import Packer
 
@@ -96,18 +97,30 @@ class TunnelStats:
     """Of what this end sends, as last reported. A server gives that of its worst client."""
     round_trip: float | None = None
     """In seconds. A server gives that of its furthest client."""
+    packets_sent: int = 0
+    bytes_sent: int = 0
+    packets_received: int = 0
+    bytes_received: int = 0
+    source_packets_due: int = 0
+    source_packets_lost: int = 0
+    drops: dict[Drop, int] = dataclasses.field(default_factory=dict)
 
     def note(self, link: ReceiverStats, streams: Iterable["OutgoingStream"]) -> None:
         """Bring all the counts up to date."""
         self.recovered, self.lost = link.messages_recovered, link.messages_lost
+        self.packets_received, self.bytes_received = link.packets, link.bytes
+        self.source_packets_due = link.source_packets_due
+        self.source_packets_lost, self.drops = link.source_packets_lost, dict(link.drops)
         sent = [stream.update_counts() for stream in streams]
         self.loss = max((s.loss for s in sent if s.loss is not None), default=self.loss)
         round_trips = (s.round_trip for s in sent if s.round_trip is not None)
         self.round_trip = max(round_trips, default=self.round_trip)
 
-    def add_packets(self, source: int, repair: int) -> None:
-        self.source_packets += source
-        self.repair_packets += repair
+    def add_sent(self, before: SenderStats, now: SenderStats) -> None:
+        self.packets_sent += now.packets - before.packets
+        self.bytes_sent += now.bytes - before.bytes
+        self.source_packets += now.source_packets - before.source_packets
+        self.repair_packets += now.repair_packets - before.repair_packets
         self.repair_share = self.repair_packets / max(1, self.source_packets)
 
 
@@ -150,10 +163,7 @@ class OutgoingStream:
         """Add to the tunnel's counts what has happened since last time. Returns its own."""
         self._count_expired()
         before, self._counted = self._counted, dataclasses.replace(self._core.stats)
-        self._stats.add_packets(
-            self._counted.source_packets - before.source_packets,
-            self._counted.repair_packets - before.repair_packets,
-        )
+        self._stats.add_sent(before, self._counted)
         return self._counted
 
     async def end(self) -> None:

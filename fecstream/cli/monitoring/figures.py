@@ -104,7 +104,7 @@ def figures_of(stats: Any, **renamed: str) -> Figures:
         from fecstream.wire.counters import Drop
 
         # Every reason is there from the start, or Prometheus would miss its first rise.
-        figures["drops"] = {reason.value: figures["drops"][reason] for reason in Drop}
+        figures["drops"] = {reason.value: figures["drops"].get(reason, 0) for reason in Drop}
     return figures
 
 
@@ -114,3 +114,7 @@ def sender_figures(stats: Any) -> Figures:
 
 def receiver_figures(stats: Any) -> Figures:
     return figures_of(stats, packets="packets_received", bytes="bytes_received")
+
+
+def tunnel_figures(stats: Any) -> Figures:
+    return figures_of(stats, loss="reported_loss")

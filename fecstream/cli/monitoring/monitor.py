@@ -6,7 +6,7 @@ import importlib.util
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 
@@ -14,7 +14,7 @@ from fecstream.cli.monitoring.figures import Figures
 from fecstream.cli.monitoring.history import STEP_SECONDS, History
 from fecstream.cli.monitoring.lines import describe
 from fecstream.cli.monitoring.systemd import notify
-from fecstream.cli.options import ADDRESS, DURATION, option
+from fecstream.cli.options import ADDRESS, DURATION, Command, option
 from fecstream.cli.output import emit, say
 from fecstream.errors import ArgumentError
 from fecstream.values import Address
@@ -26,7 +26,7 @@ _SHORTEST_INTERVAL = 0.01
 _LONGEST_WAIT = 0.5
 
 
-def monitoring_options(command: Callable[..., Any]) -> Callable[..., Any]:
+def monitoring_options(command: Command) -> Command:
     """Add the two options. They go to `monitored`, and not to the command's function."""
 
     @option("--stats-interval", type=DURATION, help="Show the counts this often.")
@@ -40,7 +40,7 @@ def monitoring_options(command: Callable[..., Any]) -> Callable[..., Any]:
             click.get_current_context().meta[__name__] = stats_interval, server
             return command(**others)
 
-    return with_options
+    return cast(Command, with_options)
 
 
 def _bind(address: Address) -> "MetricsServer":
