@@ -23,11 +23,13 @@ class Display(contextlib.AbstractContextManager["Display"]):
 
     def __init__(self, verb: str, as_json: bool = False) -> None:
         self._verb, self._as_json = verb, as_json
+        self.latest: Progress | None = None
+        """Since it was last cleared."""
         self._bar: rich.progress.Progress | None = None
         self._last_line = self._last_event = -math.inf
 
     def __call__(self, progress: "Progress") -> None:
-        now = time.monotonic()
+        self.latest, now = progress, time.monotonic()
         if self._as_json and now - self._last_event >= _EVENT_INTERVAL:
             self._last_event = now
             emit("progress", **dataclasses.asdict(progress))
@@ -44,6 +46,7 @@ class Display(contextlib.AbstractContextManager["Display"]):
         self.clear()
 
     def clear(self) -> None:
+        self.latest = None
         if self._bar:
             self._bar.stop()
             self._bar = None

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fecstream.cli import options
+from fecstream.cli.monitoring import monitored, monitoring_options
+from fecstream.cli.monitoring.transfers import Receipts
 from fecstream.cli.options import ADDRESS, DURATION, SIZE, option
 from fecstream.cli.output import counted, emit, format_bytes, format_seconds, say
 from fecstream.errors import ArgumentError, FecError
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
 @option("--no-feedback", is_flag=True, help="Never send a packet, even if the sender asks.")
 @options.interface_option
 @options.key_file_option
+@monitoring_options
 @options.json_option
 def receive(listen: Address, out: str, forever: bool, as_json: bool, **settings: Any) -> None:
     """Receive files, and verify each before it gets its name.
@@ -80,8 +83,11 @@ async def _receive(
     from fecstream.files.receiving.storage.store import OutputFolder
     from fecstream.files.reports import OutboxNotice, TransferError
 
+    display, receipts = Display("receiving", as_json), Receipts()
+
     async def conclude(report: "ReceiveReport") -> None:
         display.clear()
+        receipts.add_report(report)
         _show(report, as_json)
         if to_stdout and report.complete:
             await _write_to_stdout(report, Path(out))
@@ -91,13 +97,14 @@ async def _receive(
         opening = receiving_into(folder, listen, config)
     else:
         opening = open_file_receiver(listen, out, config=config)
-    with Display("receiving", as_json) as display:
-        async with opening as receiver:
-            if as_json:
-                emit("listening", address=str(receiver.address))
+    async with opening as receiver:
+        if as_json:
+            emit("listening", address=str(receiver.address))
+        with display, monitored(lambda: receipts.figures(receiver.stats, display.latest)):
             if forever:
                 async for report in receiver.events(display):
                     if isinstance(report, OutboxNotice):  # which the log has shown
+                        receipts.add_notice(report)
                         if as_json:
                             fields = dataclasses.asdict(report)
                             emit(fields.pop("kind"), **fields)

@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fecstream.cli import options
+from fecstream.cli.monitoring import monitored, monitoring_options
+from fecstream.cli.monitoring.transfers import outbox_figures, sending_figures
 from fecstream.cli.options import ADDRESS, DURATION, RATE, option
 from fecstream.cli.output import counted, emit, format_bytes, format_seconds, say
 from fecstream.errors import ArgumentError
 from fecstream.values import Address
 
 if TYPE_CHECKING:
+    from fecstream.files.config import SendFilesConfig
     from fecstream.files.reports import SendReport
     from fecstream.outbox.config import OutboxConfig
 
@@ -40,6 +43,7 @@ if TYPE_CHECKING:
 @options.interface_option
 @options.ttl_option
 @options.key_file_option
+@monitoring_options
 @options.json_option
 def send(paths: tuple[str, ...], to: Address, watch: bool, as_json: bool, **settings: Any) -> None:
     """Send files and folders, or one pipe, device or standard input (-), to any receivers.
@@ -47,11 +51,9 @@ def send(paths: tuple[str, ...], to: Address, watch: bool, as_json: bool, **sett
     With --feedback, it finds the rate and the loss itself, and exits 0 only when the receivers have
     verified every file. Without, nothing travels back: start the receivers first, or use --loop.
     """
-    from fecstream.cli.progress import Display
     from fecstream.cli.runtime import run
     from fecstream.files.config import SendFilesConfig
     from fecstream.files.reports import TransferError
-    from fecstream.files.sending.api import send_files
     from fecstream.outbox.config import OutboxConfig
 
     if watch:
@@ -65,8 +67,7 @@ def send(paths: tuple[str, ...], to: Address, watch: bool, as_json: bool, **sett
             raise ArgumentError(f"--{name.replace('_', '-')} is for an outbox: add --watch")
     config = SendFilesConfig(**options.given(settings), wait_for_network=bool(settings["loop"]))
     try:
-        with Display("sending", as_json) as display:
-            report = run(send_files(paths, to, progress=display, config=config))
+        report = run(_send(paths, to, config, as_json))
     except TransferError as error:
         if error.report:
             _show_receivers(error.report, as_json)
@@ -75,14 +76,27 @@ def send(paths: tuple[str, ...], to: Address, watch: bool, as_json: bool, **sett
     _show_receivers(report, as_json)
 
 
+async def _send(
+    paths: tuple[str, ...], to: Address, config: "SendFilesConfig", as_json: bool
+) -> "SendReport":
+    from fecstream.cli.progress import Display
+    from fecstream.files.sending.api import send_files
+
+    with Display("sending", as_json) as display, monitored(lambda: sending_figures(display.latest)):
+        return await send_files(paths, to, progress=display, config=config)
+
+
 async def _watch(folder: str, to: Address, config: "OutboxConfig", as_json: bool) -> None:
     from fecstream.cli.progress import Display
     from fecstream.outbox.api import open_outbox
 
-    with Display("sending", as_json) as display:
-        async with open_outbox(folder, to, config=config) as outbox:
-            if as_json:
-                emit("watching", folder=folder, outbox=outbox.id)
+    async with open_outbox(folder, to, config=config) as outbox:
+        if as_json:
+            emit("watching", folder=folder, outbox=outbox.id)
+        with (
+            Display("sending", as_json) as display,
+            monitored(lambda: outbox_figures(outbox.stats)),
+        ):
             async for each in outbox.broadcasts(display):
                 display.clear()
                 say(f"broadcast {each.number}: {_summary(each.sent)}")

@@ -20,6 +20,12 @@ class Progress:
     seconds: float
     link_loss: float | None = None
     """Known at a receiver, and at a sender with feedback."""
+    packets: int | None = None
+    """Sent so far. This and the rest are known only at a sender."""
+    wire_bytes: int | None = None
+    repair_share: float | None = None
+    """Of the last block."""
+    round_trip: float | None = None
 
 
 OnProgress = Callable[[Progress], object]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fecstream.files.reports import SendReport
+from fecstream.files.reports import Progress, SendReport
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,3 +34,18 @@ class OutboxStats:
     wire_bytes: int = 0
     last_success: float | None = None
     """When the latest of `broadcasts` ended, in Unix seconds."""
+    repair_share: float | None = None
+    """The latest that is known, as are the `loss` and `round_trip` that feedback gives."""
+    loss: float | None = None
+    round_trip: float | None = None
+
+    def add_progress(self, before: Progress | None, now: Progress) -> None:
+        """Count a broadcast while it is under way, since one may take hours."""
+        before = before or Progress(0, None, 0)
+        self.packets += (now.packets or 0) - (before.packets or 0)
+        self.wire_bytes += (now.wire_bytes or 0) - (before.wire_bytes or 0)
+        if now.repair_share is not None:
+            self.repair_share = now.repair_share
+        if now.link_loss is not None:
+            self.loss = now.link_loss
+        self.round_trip = now.round_trip or self.round_trip

@@ -53,6 +53,7 @@ class Service:
         self._folder, self._record_path, self._socket = folder, record_path, socket
         self._config, self._workers, self._stop = config, Workers(), threading.Event()
         self._transfer: Transfer | None = None
+        self._counted: Progress | None = None  # of that transfer
         self._problem: str | None = None
         self._failures = 0  # in a row
 
@@ -100,6 +101,7 @@ class Service:
         while True:
             paths, are_all = events.take() if events else (set[str](), False)
             has_more = await self._in_books(self._inventory.survey, paths, are_all)
+            self._count_progress()
             await asyncio.sleep(0 if has_more else _TICK)
 
     async def _send(self, on_sent: Callable[[OutboxReport], None]) -> None:
@@ -126,8 +128,6 @@ class Service:
             transfer = Transfer(batch.listing, self._socket, fitted(self._config, self._socket))
             await self._see_through(transfer)
             sent, problem = transfer.outcome()
-            stats.packets += sent.packets
-            stats.wire_bytes += sent.wire_bytes
         except (FecError, OSError) as error:
             problem = str(error)
         if problem or not sent:
@@ -157,9 +157,15 @@ class Service:
 
         self._transfer, task = transfer, self._tasks.create_task(run())
         await (asyncio.wait([task]) if self._config.has_feedback else transfer.has_sent.wait())
-        self._transfer = None
+        self._count_progress()
+        self._transfer = self._counted = None
         if errors:
             raise errors[0]
+
+    def _count_progress(self) -> None:
+        if now := self.progress():
+            self.stats.add_progress(self._counted, now)
+            self._counted = now
 
     def _note_failure(self, problem: str | None) -> None:
         self._failures += 1

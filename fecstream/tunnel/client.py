@@ -51,11 +51,12 @@ async def run_client(
             try:
                 ready(local.address)
                 forwarding = client.forward(reader, has_backlog)
+                sweeping = client.sweep(reader, receiver.stats)
                 await run_together(
-                    forwarding, client.sweep(receiver.stats), incoming.run(), outgoing.driver.run()
+                    forwarding, sweeping, incoming.run(), outgoing.driver.run()
                 )
             finally:
-                stats.refused += reader.overflows + local.kernel_drops
+                client.count_overflows(reader)
                 with incoming:
                     await outgoing.end()
                 stats.note(receiver.stats, [outgoing])
@@ -75,7 +76,7 @@ class _Client:
         self._local, self._outgoing, self._config, self._stats = local, outgoing, config, stats
         self._by_origin: dict[Address, _Flow] = {}
         self._by_number: dict[int, _Flow] = {}
-        self._shortage = Outage()
+        self._shortage, self._overflows = Outage(), 0
         # From a random start, so that replies meant for an earlier client find no flow here.
         self._last_number = secrets.randbits(32)
 
@@ -97,16 +98,22 @@ class _Client:
             else:
                 self._stats.refused += len(datagrams)
 
-    async def sweep(self, link: ReceiverStats) -> None:
+    async def sweep(self, reader: SocketReader, link: ReceiverStats) -> None:
         while True:
             await asyncio.sleep(self._config.sweep_interval)
             for flow in list(self._by_number.values()):
                 if monotonic() - flow.last_used > self._config.flow_timeout:
                     del self._by_number[flow.number], self._by_origin[flow.origin]
             self._stats.flows = len(self._by_number)
+            self.count_overflows(reader)
             self._stats.note(link, [self._outgoing])
             if self._stats.flows < self._config.max_flows:
                 self._shortage.end("taking new flows again")
+
+    def count_overflows(self, reader: SocketReader) -> None:
+        """Datagrams that came faster than they could be read count as refused."""
+        before, self._overflows = self._overflows, reader.overflows + self._local.kernel_drops
+        self._stats.refused += self._overflows - before
 
     def _open_flow(self, origin: Address) -> _Flow | None:
         if len(self._by_origin) >= self._config.max_flows:

@@ -45,7 +45,9 @@ METRICS = {
     "files": Metric("files_total", "Files sent, or received and verified."),
     "file_bytes": Metric("file_bytes_total", "The size of those files."),
     "files_missing": Metric("missing_files_total", "Files of a broadcast that did not arrive."),
-    "quiet_outboxes": Metric("quiet_outboxes", "Outboxes that give no sign of life."),
+    "files_failed": Metric("failed_files_total", "Files that could not be read or moved."),
+    "files_waiting": Metric("waiting_files", "Files in the outbox that are yet to be sent."),
+    "done": Metric("done_bytes", "How much of the files is sent, or confirmed.", True),
     # Pipes
     "messages_sent": Metric("sent_messages_total", "Messages sent.", True),
     "messages_received": Metric("received_messages_total", "Messages handed over.", True),

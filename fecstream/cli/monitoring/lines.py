@@ -29,7 +29,7 @@ def _spell(name: str, value: Figures | float) -> str:
     if isinstance(value, dict):
         return f"({describe(value)})"
     match name:
-        case "bytes_sent" | "bytes_received" | "file_bytes":
+        case "bytes_sent" | "bytes_received" | "file_bytes" | "done":
             return format_bytes(value)
         case "send_rate" | "receive_rate":
             return format_rate(8 * value)

@@ -95,13 +95,15 @@ class Transfer:
         if (core := self._core) is None:
             return None
         done, seconds = round(core.data_bytes), clock() - self._started
+        manifest, total, loss, round_trip = core.manifest.manifest, None, None, None
         if isinstance(core, FeedbackSender):
-            size, loss = core.manifest.manifest.size, core.feedback.loss
-            return Progress(min(done, size), size, seconds, loss.share if loss else None)
-        if core.manifest.manifest.is_open or self._config.loop:
-            return Progress(done, None, seconds)
-        total = core.manifest.manifest.size * self._config.passes
-        return Progress(min(done, total), total, seconds)
+            total, round_trip = manifest.size, core.feedback.round_trip
+            loss = reported.share if (reported := core.feedback.loss) else None
+        elif not (manifest.is_open or self._config.loop):
+            total = manifest.size * self._config.passes
+        done = done if total is None else min(done, total)
+        sent = core.packets, core.wire_bytes, core.repair_share
+        return Progress(done, total, seconds, loss, *sent, round_trip)
 
     async def run(self) -> None:
         config = self._config

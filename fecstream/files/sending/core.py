@@ -33,6 +33,7 @@ class BroadcastSender(Core[None]):
         self.passes = self.packets = self.wire_bytes = 0
         self.data_bytes = 0.0
         """The share of the files that the packets so far stand for."""
+        self.repair_share: float | None = None
         self.error: Exception | None = None
         """Why the input could not be sent to its end."""
         self.ending: Ending | None = None
@@ -107,6 +108,7 @@ class BroadcastSender(Core[None]):
             data, self._queue[0] = data.split(most)
         self._weave.count_data(len(data.rows))
         self._queued_bytes -= data.rows.size
+        self.repair_share = data.header.repair / data.header.k
         self.data_bytes += data.rows.size * data.header.k / (data.header.k + data.header.repair)
         self._fetch()
         return data

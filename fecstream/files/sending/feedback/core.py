@@ -53,6 +53,7 @@ class FeedbackSender(Core[None]):
         self.passes, self.packets, self.wire_bytes = 1, 0, 0
         self.data_bytes = 0.0
         """What the receivers have confirmed."""
+        self.repair_share: float | None = None
         self.error: Exception | None = None
         self.ending: Ending | None = None
         self.stats = PacketStats()
@@ -143,6 +144,8 @@ class FeedbackSender(Core[None]):
         order, runs = self._ready[0]
         if not order.is_top_up:
             self._cursor = order.block
+            if order.block != MANIFEST_BLOCK:
+                self.repair_share = max(0.0, len(order.ids) / order.k - 1)
         symbols, rest = runs.popleft().split(max(1, budget // self._layout.config.packet_size))
         self._ready_bytes -= symbols.rows.size
         if len(rest.rows):
