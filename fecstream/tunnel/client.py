@@ -52,9 +52,7 @@ async def run_client(
                 ready(local.address)
                 forwarding = client.forward(reader, has_backlog)
                 sweeping = client.sweep(reader, receiver.stats)
-                await run_together(
-                    forwarding, sweeping, incoming.run(), outgoing.driver.run()
-                )
+                await run_together(forwarding, sweeping, incoming.run(), outgoing.driver.run())
             finally:
                 client.count_overflows(reader)
                 with incoming:
