@@ -279,14 +279,30 @@ async def bystander(seconds):
 
 def stalls():
     """The longest stall of each end's loop, in ms, at 20% loss."""
-    for rate, options in [
+    _time_stalls(
         (30_000, {}),
         (30_000, {"max_delay": 1}),
         (30_000, {"max_delay": 2, "block_size": 16_384}),
         (10_000, {"max_delay": 2, "block_size": 16_384}),
         (30_000, {"max_delay": 2, "block_size": 32_768}),
         (30_000, {"max_delay": 2, "block_size": 16_384, "loss": 0.1}),  # every block fails
-    ]:
+    )
+
+
+def live_stalls():
+    """The same with `latency`, from sliding windows to blocks."""
+    _time_stalls(
+        (500, {"latency": 0.2}),
+        (3000, {"latency": 0.2}),
+        (1000, {"latency": 1}),
+        (30_000, {"latency": 0.2}),
+        (3000, {"latency": 0.2, "loss": 0.1}),  # windows stay unsolved
+        (30_000, {"latency": 0.4, "feedback": True}),
+    )
+
+
+def _time_stalls(*cases):
+    for rate, options in cases:
         count, settings = 5 * rate, {"loss": 0.22} | options
         with link(0.2) as (near, far), Child(far, fec_receiver, True) as receiver:
             next(receiver)
@@ -328,4 +344,4 @@ def idle():
 
 
 if __name__ == "__main__":
-    main(__doc__, throughput, tunnel, latency, losses, slow_losses, stalls, idle)
+    main(__doc__, throughput, tunnel, latency, losses, slow_losses, stalls, live_stalls, idle)

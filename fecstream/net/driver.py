@@ -34,7 +34,8 @@ class Driver(Generic[Event]):
 
     With a `ring_size` it also reads the socket. Several drivers may send on one socket, but only
     one may read it. Whoever changes the core from outside calls `advance` next. A `peer` that is
-    the socket's own moves with it.
+    the socket's own moves with it. While a task waits, `preview` is shown the core's next packet
+    as it arrives. If it returns true, that task runs before the core does.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class Driver(Generic[Event]):
         peer: Address | None = None,
         ring_size: int = 0,
         on_events: Callable[[list[Event]], None] | None = None,
+        preview: Callable[[bytes], bool] | None = None,
     ) -> None:
         self._peer = None if peer == socket.peer else peer
         self._path_due, self._packet_limit = -math.inf, 0
@@ -54,10 +56,10 @@ class Driver(Generic[Event]):
         self.waker = Waker()
         """Wakes after each turn."""
         self._core, self._socket, self._workers = core, socket, workers
-        self._on_events = on_events
+        self._on_events, self._preview = on_events, preview
         self._loop = asyncio.get_running_loop()
         self._pacer = Pacer()
-        self._reader = SocketReader(socket, ring_size, self.advance) if ring_size else None
+        self._reader = SocketReader(socket, ring_size, self._on_backlog) if ring_size else None
         self._arrivals: deque[Arrival] = deque()
         self._next_read = -math.inf
         self._unsent: Transmit | None = None  # paid for, but the socket was full
@@ -119,7 +121,7 @@ class Driver(Generic[Event]):
             self._timer.cancel()
         if self._reader:
             self._reader.close()
-        self._reader = self._on_events = self._timer = None
+        self._reader = self._on_events = self._preview = self._timer = None
         self._arrivals.clear()
         self._stopped.set()
         self.waker.wake()
@@ -129,6 +131,14 @@ class Driver(Generic[Event]):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _on_backlog(self) -> None:
+        may_preview = self.waker.has_waiters and not self._arrivals
+        if may_preview and self._preview and self._reader and self._preview(self._reader.peek()):
+            self.waker.wake()
+            self._loop.call_soon(self.advance)
+        else:
+            self.advance()
 
     def _take_turn(self) -> float:
         """Returns when the next is due."""

@@ -60,6 +60,10 @@ class SocketReader:
         """
         return self._ring.take(limit_bytes)
 
+    def peek(self) -> bytes:
+        """A copy of the oldest packet if it came alone, or else nothing. It stays to be taken."""
+        return self._ring.peek()
+
     def sleep(self) -> bool:
         """Have `on_backlog` called at the next packet. False if one is waiting already."""
         return self._ring.ask_to_be_woken()

@@ -87,6 +87,15 @@ class Ring:
             first = end
         return arrivals
 
+    def peek(self) -> bytes:
+        """A copy of the next record, if it is one packet and in the present chunk."""
+        at = self._control[_READ_AT]
+        if not self.backlog or at % _CHUNK >= _CHUNK_FULL:
+            return b""
+        packet_length, length = divmod(self._control[at], 1 << 32)
+        start = 8 * (at + PAYLOAD)
+        return self.memory[start : start + length] if length == packet_length else b""
+
     def ask_to_be_woken(self) -> bool:
         """Have the writer signal its next record. False if one is waiting already."""
         return _ask_to_be_woken(self.words)

@@ -15,6 +15,7 @@ from fecstream.streams.config import ReceiverConfig
 from fecstream.streams.events import End, Event, Output, ReceiverStats
 from fecstream.streams.receiving.core import RING_SIZE, StreamReceiver
 from fecstream.streams.receiving.queue import EventQueue
+from fecstream.streams.shortcut import EarlyDelivery
 from fecstream.values import Address, AddressLike, parse_address
 from fecstream.wire.counters import snapshot
 
@@ -36,15 +37,23 @@ class Receiver:
         self._core.consumer_room = lambda: queue.room
         self._once, self._has_ended = config.once, False
         self._until_pause = _READS_PER_TURN
+        self._shortcut = shortcut = EarlyDelivery(self._core, self._deliver)
         self._driver = Driver(
-            self._core, socket, workers, ring_size=RING_SIZE, on_events=self._deliver
+            self._core,
+            socket,
+            workers,
+            ring_size=RING_SIZE,
+            on_events=shortcut.on_events,
+            preview=shortcut.preview,
         )
 
     @property
     def stats(self) -> ReceiverStats:
         """A snapshot of the counters."""
         self._driver.count_overflows()
-        return snapshot(self._core.stats)
+        stats = snapshot(self._core.stats)
+        stats.messages_received += self._shortcut.uncounted
+        return stats
 
     async def recv(self) -> bytes:
         """The next message. Raises `ClosedError` when there will be no more."""

@@ -14,8 +14,8 @@ from fecstream.net.addresses import is_group
 from fecstream.net.driver import Driver, clock
 from fecstream.net.threads import Workers
 from fecstream.startup import sending
+from fecstream.streams import shortcut
 from fecstream.streams.config import SenderConfig
-from fecstream.streams.sending import shortcut
 from fecstream.streams.sending.core import SenderStats, StreamSender
 from fecstream.values import AddressLike, parse_address
 from fecstream.wire.frames import MAX_MESSAGE_SIZE
