@@ -24,7 +24,7 @@ class Progress:
     """Sent so far. This and the rest are known only at a sender."""
     wire_bytes: int | None = None
     repair_share: float | None = None
-    """Of the last block."""
+    """Of the last block, or with feedback what the present loss calls for."""
     round_trip: float | None = None
 
 

@@ -151,6 +151,9 @@ def test_the_ends_of_a_tunnel(start):
 
 
 def test_a_sender_with_feedback_and_both_ends_of_a_pipe(tmp_path):
+    def has_measured(now):
+        return now.get("done_bytes", 0) > 200_000 and now.get("reported_loss_ratio", 0) > 0.1
+
     with (
         Running("receive", "--listen", ANY, "--out", tmp_path / "in") as files,
         Running("pipe", "receive", "--listen", ANY, *METRICS) as reader,
@@ -173,8 +176,8 @@ def test_a_sender_with_feedback_and_both_ends_of_a_pipe(tmp_path):
         scrape(reader, lambda now: now["received_messages_total"] == 2)  # the first is empty
         assert scrape(writer)["sent_messages_total"] == 2
         assert writer.finish() == reader.finish() == 0
-        values = scrape(sender, lambda now: now.get("reported_loss_ratio") and now["done_bytes"])
+        values = scrape(sender, has_measured)
     assert reader.stdout == "a line\n"
     assert values["round_trip_seconds"] >= 0.02
     assert values["sent_bytes_total"] > values["done_bytes"]
-    assert values["repair_ratio"] > 0
+    assert values["repair_ratio"] > 0.1

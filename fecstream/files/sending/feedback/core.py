@@ -53,7 +53,6 @@ class FeedbackSender(Core[None]):
         self.passes, self.packets, self.wire_bytes = 1, 0, 0
         self.data_bytes = 0.0
         """What the receivers have confirmed."""
-        self.repair_share: float | None = None
         self.error: Exception | None = None
         self.ending: Ending | None = None
         self.stats = PacketStats()
@@ -87,6 +86,10 @@ class FeedbackSender(Core[None]):
     @property
     def rate(self) -> float:
         return math.inf if self.ending else self.feedback.rate
+
+    @property
+    def repair_share(self) -> float:
+        return self._demand.repair_share(self._expected_loss().share)
 
     @property
     def deadline(self) -> float:
@@ -144,8 +147,6 @@ class FeedbackSender(Core[None]):
         order, runs = self._ready[0]
         if not order.is_top_up:
             self._cursor = order.block
-            if order.block != MANIFEST_BLOCK:
-                self.repair_share = max(0.0, len(order.ids) / order.k - 1)
         symbols, rest = runs.popleft().split(max(1, budget // self._layout.config.packet_size))
         self._ready_bytes -= symbols.rows.size
         if len(rest.rows):
@@ -159,9 +160,11 @@ class FeedbackSender(Core[None]):
             self.feedback.probe_soon()
         return Transmit(self._packer.pack(symbols.header, symbols.first_id, rows(symbols.rows)))
 
+    def _expected_loss(self) -> Loss:
+        return self.feedback.random_loss or Loss(design_loss(self._layout.config))
+
     def _update_loss(self) -> None:
-        assumed = Loss(design_loss(self._layout.config))
-        self._demand.loss = self.feedback.random_loss or assumed
+        self._demand.loss = self._expected_loss()
         self._demand.group_size = max(1, self.feedback.active)
 
     def _order_more(self) -> None:

@@ -61,6 +61,11 @@ class Demand:
     def is_idle(self) -> bool:
         return not (self._waiting or self._in_flight)
 
+    def repair_share(self, loss: float) -> float:
+        """What a whole block would get at this loss, before any is asked for."""
+        k = max(1, min(self._block_length, self._symbols))
+        return self._planned(_Block(k, asked=k), loss) / k - 1
+
     def ask(self, needs: tuple[Need, ...], packets_seen: int) -> None:
         """Take the needs of a report that reflects the first `packets_seen` packets."""
         left = _MOST_BLOCKS
