@@ -84,6 +84,13 @@ def wait_for_files(inbox, count):
     return absent
 
 
+def by_fifths(values, digits):
+    step = len(values) // 5
+    medians = [statistics.median(values[i * step : (i + 1) * step]) for i in range(5)]
+    *fifths, most = (f"{value:.{digits}f}" for value in (*medians, max(values)))
+    return f"the median of each fifth: {', '.join(fifths)}; at most {most}"
+
+
 def main(folder, count, seconds, is_one_way):
     (outbox := folder / "outbox").mkdir()
     inbox = folder / "inbox"
@@ -100,9 +107,7 @@ def main(folder, count, seconds, is_one_way):
         restarts = [(0.25, sender), (0.35, receiver), (0.55, sender), (0.65, receiver)]
         restarts = [each for each in restarts if each[1] is sender or not is_one_way]
         write_files(outbox, count, seconds, [sender, receiver], restarts)
-        written = time.monotonic()
         absent = wait_for_files(inbox, count)
-        lag = time.monotonic() - written
         time.sleep(2)
     finally:
         sender.stop()
@@ -110,13 +115,14 @@ def main(folder, count, seconds, is_one_way):
     present = set(range(count)).difference(absent)
     wrong = sum((inbox / name_of(n)).read_bytes() != content_of(n) for n in present)
     again = sum(event["status"] != "written" for event in receiver.events("file"))
-    print(f"{len(present)} of {count} files arrived, {wrong} wrong, the last {lag:.1f} s late")
+    print(f"{len(present)} of {count} files arrived, {wrong} wrong")
     print(f"{len(sender.events('sent'))} broadcasts; {again} files were announced again")
     print(f"{len(receiver.events('missed'))} reports of missed broadcasts")
+    names = map(name_of, sorted(present))
+    delays = [(inbox / name).stat().st_ctime - (outbox / name).stat().st_mtime for name in names]
+    print("delay in seconds,", by_fifths(delays, 1))
     for role, end in ("sender", sender), ("receiver", receiver):
-        step = len(end.memory) // 5
-        fifths = [statistics.median(end.memory[i * step : (i + 1) * step]) for i in range(5)]
-        print(f"{role} MiB, by fifths:", *map(round, fifths), f"(peak {max(end.memory):.0f})")
+        print(f"{role}'s MiB,", by_fifths(end.memory, 0))
     return bool(absent or wrong)
 
 

@@ -163,6 +163,18 @@ async def test_device_to_device_with_feedback_and_then_nothing_to_send(image, di
     assert os.listdir(tmp_path / "spool") == []
 
 
+async def test_a_receiver_that_is_stopped_says_what_it_leaves(image, disk, tmp_path, caplog):
+    options = {"overwrite": True, "spool_dir": tmp_path / "spool"}
+    async with fecstream.open_file_receiver("127.0.0.1:0", disk, **options) as receiver:
+        sending = asyncio.create_task(fecstream.send_files(image, receiver.address, rate="2M"))
+        async with asyncio.timeout(20):
+            while not list((tmp_path / "spool").rglob("manifest")) or receiver.stats.packets < 40:
+                await asyncio.sleep(0.02)
+    sending.cancel()
+    await asyncio.wait([sending])
+    assert f"{disk} holds an incomplete image" in caplog.text
+
+
 def test_a_carousel_of_a_device_has_its_size_from_the_start(disk, tmp_path):
     with Station(tmp_path / "out") as station:
         station.hear(itertools.islice(broadcast(disk, loop=True), 50))
