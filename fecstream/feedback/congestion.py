@@ -248,6 +248,8 @@ class CongestionController:
             self._cuts.clear()
         else:
             carried = _NEARLY * self._baseline.carried_at_most(step)
+            if carried < _DEEPEST_GAIN * self.capacity:  # perhaps a short outage, so look soon
+                self._next_raise = 0.0
             self.capacity = min(max(carried, self.capacity / 4), self.capacity)
 
     def _follow_queue(self, step: Step) -> None:

@@ -68,13 +68,13 @@ def long_link(seed, size, loss):
 
 
 def change(seed, factor, rate, round_trip, kind, loss):
-    """From 50 to 200 round trips after the link's rate has changed; 50 ms count as one at least."""
+    """From 20 to 80 round trips after the link's rate has changed; 50 ms count as one at least."""
     world, flow, _ = alone(seed, rate, round_trip, kind, loss)
     unit = max(round_trip, 0.05)
     world.run(start := (40 + seed % 10) * unit)
     flow.link.rate *= factor
-    world.run(start + 200 * unit)
-    return Use(*flow.link.summary(start + 50 * unit, world.now))
+    world.run(start + 80 * unit)
+    return Use(*flow.link.summary(start + 20 * unit, world.now))
 
 
 def blackout(seed, rate, round_trip, loss):

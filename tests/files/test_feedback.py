@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from fecstream import Address, ArgumentError, SendFilesConfig
 from fecstream.core import Lane
 from fecstream.feedback.format import FormatError
+from fecstream.files.receiving import core as receiver_core
 from fecstream.files.receiving.storage.parts import Parts
 from fecstream.files.sending.feedback import core as sender_core
 from fecstream.files.sending.feedback.demand import Demand
@@ -100,6 +101,38 @@ def test_success_waits_until_the_files_are_durable(net, tmp_path):
     assert not sender.is_done
     member.station.driver.stalled.clear()
     assert net.run() is None
+
+
+def test_a_receiver_tells_its_needs_as_soon_as_it_has_taken_stock(net, tmp_path):
+    member = net.add(tmp_path / "out", {"delay": 0.1})
+    member.station.driver.stalled.add(Lane.SYNCING)
+    net.send(write(tmp_path / "file", 5000), HOST)
+    net.run(0.12)
+    member.station.driver.stalled.clear()
+    net.run(until=lambda: net.data_bytes)
+    assert net.now < 0.3
+
+
+@pytest.mark.usefixtures("short_blocks")
+def test_a_busy_receiver_makes_packets_wait_and_does_not_spool_them(net, tmp_path, monkeypatch):
+    monkeypatch.setattr(receiver_core, "MEMORY_LIMIT", 4 * BLOCK)
+    station = net.add(tmp_path / "out").station
+    station.driver.stalled.add(Lane.WRITING)
+    net.send(write(tmp_path / "file", 6 * BLOCK), HOST)
+    net.run(0.95)
+    assert station.core.is_full
+    station.driver.stalled.clear()
+    assert net.run() is None
+
+
+def test_loss_from_sending_too_fast_buys_no_repair(net, tmp_path, monkeypatch):
+    member = net.add(tmp_path / "out", {"queue": 0.01})
+    monkeypatch.setattr(sender_core, "_LONGEST_BLOCK", 600)
+    net.send(write(tmp_path / "file", 12 * BLOCK), HOST)
+    assert net.run() is None
+    assert member.forward.stats.throttled > 50
+    arrived = [packet for batch in member.traffic for packet in batch.to_list()]
+    assert sum(packet[7] == Kind.FILE_DATA for packet in arrived) < 1.04 * 12 * 200
 
 
 def test_a_receiver_stays_until_its_verdict_is_heard(net, tmp_path):

@@ -69,18 +69,12 @@ class BlockBuffer:
         if self._unspooled and now - next(iter(self._unspooled.values())) >= _SPOOLED_AFTER:
             self.spool_all(may_drop=False)
 
-    def spool_all(self, may_drop: bool, can_slow_sender: bool = False) -> None:
-        """Past the spool's limit, symbols stay in memory, unless they `may_drop`.
-
-        If falling behind `can_slow_sender`, that is cheaper than to spool blocks that are whole.
-        """
+    def spool_all(self, may_drop: bool) -> None:
+        """Past the spool's limit, symbols stay in memory, unless they `may_drop`."""
         shared = self._shared
-        keeps_whole = can_slow_sender and (self._is_decoding or shared.running[Lane.WRITING])
         for position in list(self._unspooled):
             block = self.blocks[position]
             if block.is_decoding or position in self._spooling:
-                continue
-            if keeps_whole and block.has_untried_symbols:
                 continue
             chunks = block.chunks.copy()
             count = sum(map(len, chunks))

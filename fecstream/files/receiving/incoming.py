@@ -140,8 +140,11 @@ class IncomingBroadcast:
         self.buffer.spool_old(now)
 
     def spool_all(self) -> None:
-        if not self._is_resuming and not self.jobs.error:
-            self.buffer.spool_all(may_drop=True, can_slow_sender=self.has_feedback)
+        """With feedback, a busy receiver lets packets wait instead, which slows the sender."""
+        running = self._shared.running
+        can_wait = self.has_feedback and (running[Lane.CODING] or running[Lane.WRITING])
+        if not (self._is_resuming or self.jobs.error or can_wait):
+            self.buffer.spool_all(may_drop=True)
 
     def take_manifest(self) -> None:
         """There is room for the manifest that is waiting."""
