@@ -42,7 +42,7 @@ ADVICE = {
     Drop.KEY_NEEDED: "encrypted packets are arriving, but this receiver has no key",
     Drop.NOT_ENCRYPTED: "ignoring packets that are not encrypted: their sender has no key",
     Drop.WRONG_KEY: "packets fail authentication: the sender has a different key",
-    Drop.SPOOL_LIMIT: "the spool for unfinished blocks is at its limit, so some are dropped",
+    Drop.SPOOL_LIMIT: "dropping unfinished blocks, as the spool is full: raise spool_limit",
     Drop.SLOW_CONSUMER: "dropping messages that the application does not read: "
     "read faster, or raise memory_limit",
     Drop.RECEIVER_BEHIND: "this receiver cannot keep up and drops packets: "

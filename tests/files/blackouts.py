@@ -65,19 +65,19 @@ class Recording:
                     return False
         return True
 
-    def play(self, station, arrives):
+    def play(self, station, arrives, copies=1):
         first = 0
         for now, packets in self.batches:
-            some = packets[arrives[first : first + len(packets)]]
+            some = packets[np.flatnonzero(arrives[first : first + len(packets)]).repeat(copies)]
             first += len(packets)
             if len(some):
                 station.wait(now - station.now)
                 station.hear_at(now, some)
 
-    def receive(self, arrives, out):
+    def receive(self, arrives, out, copies=1, **options):
         """The report of a real receiver."""
-        with Station(out) as station:
-            self.play(station, arrives)
+        with Station(out, **options) as station:
+            self.play(station, arrives, copies)
             station.wait(1)
             (report,) = station.reports
         return report

@@ -75,7 +75,7 @@ class Station:
         chance, known = random.Random(seed), load_known(out)
         self.core = BroadcastReceiver(folder, config, self.now, chance=chance, known=known)
         self.driver, self.stats, self.reports = VirtualDriver(self.core), self.core.stats, deque()
-        self.outgoing = []
+        self.outgoing, self.were_last = [], []
 
     def __enter__(self):
         return self
@@ -101,6 +101,7 @@ class Station:
         self.now += seconds
         self.outgoing += self.driver.advance(self.now)
         self.reports += [ended.report for ended in self.driver.events]
+        self.were_last += [ended.is_last for ended in self.driver.events]
         self.driver.events.clear()
 
 

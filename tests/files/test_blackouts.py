@@ -185,3 +185,49 @@ def test_a_plan_for_a_petabyte_is_quick_to_make():
     planned = plan(10**15, 0.1, SendFilesConfig(rate="10G", outage="1m"))
     assert planned.outage_when_lossy >= 60
     assert math.isclose(planned.wire_bytes, planned.seconds * 10**10 / 8, rel_tol=0.01)
+
+
+def advice_in(problem):
+    found = re.search(r"with --loss (\S+)(?: --outage (\S+))? would have worked", problem)
+    return {"loss": found[1], "outage": found[2] or 0}
+
+
+@pytest.mark.parametrize("kind", ["past the end", "every half second", "doubled"])
+def test_the_advice_works_on_the_same_link_though_the_transfer_is_then_longer(
+    record, tmp_path, kind
+):
+    def attempt(**options):
+        recording = record(10 * MB, **options)
+        if kind == "past the end":
+            return recording.receive(recording.link(0.7, 0.35), tmp_path)
+        if kind == "every half second":
+            return recording.receive((recording.times - 0.1) % 0.5 >= 0.2, tmp_path)
+        return recording.receive(recording.link(loss=0.3), tmp_path, copies=2)
+
+    assert attempt(**advice_in(attempt().problem)).complete
+
+
+def test_a_blackout_that_takes_the_ending_too_is_not_mismeasured(record, tmp_path):
+    recording = record(10 * MB)
+    arrives = recording.link(0.7, 2) & recording.link(0.2, 0.01)
+    with Station(tmp_path) as station:
+        recording.play(station, arrives)
+        station.wait(31)
+    assert re.search(r"fell silent; measured loss 1%; if a blackout", station.reports[0].problem)
+
+
+def test_a_long_blackout_within_the_manifest_does_not_end_a_single_receive(tmp_path):
+    for number in range(100):
+        write(tmp_path / "tree" / str(number), 10, number)
+    recording = Recording(tmp_path / "tree", **scaled_options(rate=1e6, outage=35))
+    with Station(tmp_path / "out") as station:
+        recording.play(station, recording.link(0.1, 35))
+    assert station.were_last == [False, True]
+    assert station.reports[1].complete
+
+
+def test_a_full_spool_is_not_blamed_on_the_link(record, tmp_path, monkeypatch):
+    monkeypatch.setattr(core, "MEMORY_LIMIT", 300_000)
+    recording = record(40 * MB)
+    problem = recording.receive(recording.link(), tmp_path, spool_limit="200kB").problem
+    assert problem.endswith("raise --spool-limit") and "--loss" not in problem

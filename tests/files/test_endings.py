@@ -10,6 +10,7 @@ import shutil
 import pytest
 
 from fecstream.files.receiving.storage.parts import Parts
+from fecstream.files.receiving.storage.state import SavedState
 from fecstream.wire.header import Kind
 from tests.files.simulation import Station, broadcast, lossy, receive
 from tests.forging import fields, forge
@@ -153,3 +154,53 @@ def test_the_remains_of_a_dead_broadcast_make_way(tmp_path, monkeypatch, freed_b
         monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=0))
         receive(broadcast(write(tmp_path / "next", 1000)), out)
     assert not (out / ".fecstream").exists()
+
+
+def test_broadcasts_that_wait_for_the_caller_are_delivered_in_the_order_sent(tmp_path):
+    with Station(tmp_path / "out", overwrite=True) as station:
+        station.core.allow_naming(False)
+        for version in range(1, 4):
+            (tmp_path / "state").write_text(str(version))
+            station.hear(broadcast(tmp_path / "state", session=version))
+            station.wait(1)
+        station.core.allow_naming(True)
+        station.wait(1)
+        ages = [report.seconds for report in station.reports]
+        assert ages == sorted(ages, reverse=True) and len(ages) == 3
+    assert (tmp_path / "out/state").read_text() == "3"
+
+
+def test_remains_that_fill_the_disk_go_before_a_new_manifest_is_saved(tmp_path, monkeypatch):
+    out, usage, save = tmp_path / "out", shutil.disk_usage(tmp_path), SavedState.save_manifest
+    receive(itertools.islice(broadcast(write(tmp_path / "dead", 500_000), session=5), 200), out)
+    (remains,) = out.glob(".fecstream/*")
+
+    def save_if_room(state, data):
+        if remains.exists():
+            raise OSError(errno.ENOSPC, "full")
+        save(state, data)
+
+    monkeypatch.setattr(SavedState, "save_manifest", save_if_room)
+    monkeypatch.setattr(
+        shutil, "disk_usage", lambda _: usage._replace(free=0) if remains.exists() else usage
+    )
+    assert receive(broadcast(io.BytesIO(b"abc")), out).complete
+
+
+def test_the_ending_of_a_broadcast_that_has_failed_is_no_second_failure(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "full")
+
+    monkeypatch.setattr(SavedState, "save_manifest", refuse)
+    with Station(tmp_path / "out") as station:
+        station.wait(5)
+        for packet in broadcast(write(tmp_path / "file", 10)):
+            station.hear_at(station.now + 0.01, [packet])
+        station.wait(60)
+    assert len(station.reports) == 1
+
+
+def test_closing_names_what_it_leaves_unfinished(tmp_path, caplog):
+    with Station(tmp_path / "out") as station:
+        station.hear(itertools.islice(broadcast(write(tmp_path / "big", 500_000)), 100))
+    assert "leaving a broadcast unfinished, without 'big'" in caplog.text

@@ -1,6 +1,7 @@
 """The core that receives broadcasts: packets and the time in, disk jobs and reports out."""
 
 import functools
+import logging
 import math
 import random
 from typing import NamedTuple
@@ -22,6 +23,8 @@ from fecstream.wire.admission import Checkpoint, SessionTable
 from fecstream.wire.counters import Drop, drop
 from fecstream.wire.header import FILE_KINDS, Kind, Run
 from fecstream.wire.parser import PacketParser
+
+log = logging.getLogger(__name__)
 
 MAX_BROADCASTS = 64
 """With a manifest. Others only collect symbols."""
@@ -144,7 +147,8 @@ class BroadcastReceiver(Core[Ended]):
 
     def tick(self, now: float, is_drained: bool) -> None:
         self._shared.has_news, self._next_tick = False, now + _TICK
-        due = [*self.broadcasts, *self._watched.values()]
+        established = self.broadcasts
+        due = [*established, *self._watched.values()]
         if now >= self._newcomers_due:  # there may be a thousand, and none is in a hurry
             self._newcomers_due, due = now + _NEWCOMERS_TICK, self._sessions.all()
             self._watched.clear()
@@ -160,6 +164,9 @@ class BroadcastReceiver(Core[Ended]):
             if broadcast.must_take_stock and self._end_predecessors_of(broadcast, now):
                 broadcast.take_stock()
             broadcast.is_left_behind |= self._reporters.is_left_behind(broadcast.session)
+            broadcast.is_in_line = bool(broadcast.delivery) and any(
+                each.goes_before(broadcast) for each in established
+            )
             broadcast.advance(now)
             if broadcast.is_over(now if is_drained else broadcast.last_heard, self._timeout):
                 self._finish(broadcast, now)
@@ -173,6 +180,9 @@ class BroadcastReceiver(Core[Ended]):
         """Leave on disk what a later receiver can resume from."""
         self._is_closed = True
         for broadcast in self._sessions.all():
+            if broadcast.delivery and (missing := broadcast.delivery.missing()):
+                more = f" and {len(missing) - 1} more" if missing[1:] else ""
+                log.warning("leaving a broadcast unfinished, without %r%s", missing[0].name, more)
             self._remove(broadcast, resumable=True)
 
     def _broadcast_for(self, run: Run, now: float) -> IncomingBroadcast | None:
@@ -270,10 +280,16 @@ class BroadcastReceiver(Core[Ended]):
         if has_verdict and not broadcast.has_ended:
             self._reporters.finish(broadcast.session, report.problem, now)
         self._remove(broadcast, is_resumable)
-        is_news = report.complete or self._failures.note(broadcast, report, must_rest, now)
+        is_echo = (
+            broadcast.session in self._failures and not broadcast.has_heard_more_than_an_ending
+        )
+        is_news = report.complete or (
+            not is_echo and self._failures.note(broadcast, report, must_rest, now)
+        )
         if is_news and broadcast.is_worth_reporting:
             has_rivals = self.broadcasts if delivery or must_rest else len(self._sessions)
-            self._closing[broadcast] = Ended(report, is_last=not has_rivals)
+            may_return = broadcast.may_not_have_begun and self._timeout is None
+            self._closing[broadcast] = Ended(report, is_last=not (has_rivals or may_return))
 
     def _remove(self, broadcast: IncomingBroadcast, resumable: bool) -> None:
         self._sessions.remove(broadcast.session)

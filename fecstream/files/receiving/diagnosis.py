@@ -1,17 +1,18 @@
 """Why a broadcast failed, and the cheapest setting that would have carried it."""
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 from fecstream.files.config import MAX_OUTAGE, SendFilesConfig
 from fecstream.files.plan import plan
 from fecstream.files.receiving.meter import LONG_GAP, LossMeter
+from fecstream.wire.counters import Drop
 from fecstream.wire.decoding import BlockShape
 from fecstream.wire.header import MAX_PACKET_SIZE, MIN_PACKET_SIZE
 from fecstream.wire.kernels import HEADER_SIZE
 from fecstream.wire.protection import MAX_LOSS
 
-_FEW_BLACKOUTS = 3  # in one block; more are the link's way of losing, and count as loss
 _SLOWEST_RATE = 1000
 
 
@@ -25,21 +26,36 @@ class Shortfall(NamedTuple):
     has_holes: bool
     """Was some block never heard?"""
     was_all_sent: bool
+    was_cut_short: bool
 
 
-def advise(meter: LossMeter, lack: Shortfall) -> str:
-    if meter.shape is None:
-        return "no data arrived: send with --outage, --passes 2 or --loop"
-    blackout = _blackout_seconds(meter, meter.shape, lack)
-    measured = f"measured loss {meter.loss:.0%}"
-    if blackout:
-        measured = f"measured loss {meter.scattered_loss:.0%} and a blackout of {blackout:.2g} s"
-    elif meter.most_gaps > _FEW_BLACKOUTS:
-        measured += " in bursts"
-    loss = _loss_to_survive(meter, lack)
+def explain(meter: LossMeter, lack: Shortfall, drops: Counter[Drop], has_feedback: bool) -> str:
+    """`drops` are this machine's own, during the broadcast."""
+    notes = []
+    if not lack.was_all_sent:
+        notes.append(f"the sender {'stopped early' if lack.was_cut_short else 'fell silent'}")
+    if drops[Drop.SPOOL_LIMIT]:
+        notes.append(f"{drops[Drop.SPOOL_LIMIT]} packets found the spool full: raise --spool-limit")
+    elif has_feedback:
+        notes.append("sending again will bring only what is missing")
+    elif meter.shape:
+        notes.append(_advise(meter, meter.shape, lack))
+    elif not lack.was_cut_short:
+        notes.append("no data arrived: send with --outage, --passes 2 or --loop")
+    if overruns := drops[Drop.KERNEL] + drops[Drop.RECEIVER_BEHIND]:
+        notes.append(f"{overruns} packets were dropped on this machine: try a lower --rate")
+    return "; ".join(notes)
+
+
+def _advise(meter: LossMeter, shape: BlockShape, lack: Shortfall) -> str:
+    measured = f"measured loss {meter.loss:.0%}" + " in bursts" * meter.is_bursty
     bears_it = all((1 - meter.loss) * (s.k + s.repair) >= s.k for s, _ in lack.unfinished)
-    if bears_it and not lack.was_all_sent:
-        return measured  # the protection was enough, as far as the sender got
+    if bears_it and not lack.was_all_sent:  # the protection was enough, as far as the sender got
+        hint = "; if a blackout took the rest, send with an --outage that covers it"
+        return measured + hint * (not lack.was_cut_short)
+    if blackout := _blackout_seconds(meter, shape, lack):
+        measured = f"measured loss {meter.scattered_loss:.0%} and a blackout of {blackout:.2g} s"
+    loss = _loss_to_survive(meter, lack)
     settings = [] if lack.has_holes and lack.was_all_sent else [_Setting(loss, 0)]
     if blackout:
         scattered = math.ceil(100 * meter.scattered_loss + 0.5)
@@ -82,16 +98,18 @@ def _loss_to_survive(meter: LossMeter, lack: Shortfall) -> int:
 
 def _blackout_seconds(meter: LossMeter, shape: BlockShape, lack: Shortfall) -> float:
     """All of them together, with any at the very start or end, which leave no gap to see."""
-    if not meter.packet_rate or meter.most_gaps > _FEW_BLACKOUTS:
+    if not meter.packet_rate or meter.is_bursty:
         return 0.0
-    lost = float(meter.lost_in_gaps)
+    seconds = meter.lost_in_gaps / meter.packet_rate
     if lack.was_all_sent:
         blocks = lack.size / shape.symbol_size / shape.k
         sent = blocks * (shape.k + shape.repair) * (meter.last_pass + 1 - meter.first_pass)
         usual_tails = blocks * meter.scattered_loss / max(1 - meter.scattered_loss, 0.01)
         unheard = sent - meter.sent - usual_tails
-        lost += unheard if unheard >= min(LONG_GAP, sent / 8) + blocks else 0
-    return lost / meter.packet_rate
+        if unheard >= min(LONG_GAP, sent / 8) + blocks:
+            # One at the end goes on past the data, where a longer transfer would meet it.
+            seconds += max(unheard / meter.packet_rate, meter.final_silence or 0)
+    return seconds
 
 
 def _rounded_up(seconds: float) -> float:

@@ -23,6 +23,9 @@ class Failures:
     def __init__(self) -> None:
         self._by_session: OrderedDict[int, _Failure] = OrderedDict()
 
+    def __contains__(self, session: int) -> bool:
+        return session in self._by_session
+
     def is_resting(self, session: int, now: float) -> bool:
         return session in self._by_session and now < self._by_session[session].retry_at
 

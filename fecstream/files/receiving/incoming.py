@@ -10,7 +10,7 @@ from fecstream.files.numbering import Numbering
 from fecstream.files.ranges import Ranges
 from fecstream.files.receiving.buffer import MAX_BLOCKS, BlockBuffer
 from fecstream.files.receiving.delivery import Delivery
-from fecstream.files.receiving.diagnosis import Shortfall, advise
+from fecstream.files.receiving.diagnosis import Shortfall, explain
 from fecstream.files.receiving.feedback.needs import list_needs
 from fecstream.files.receiving.jobs import Jobs, Shared
 from fecstream.files.receiving.manifest import IncomingManifest
@@ -38,8 +38,8 @@ class IncomingBroadcast:
         self.delivered = delivered
         """The indexes of the files that have been delivered, in this try or an earlier one."""
         self.session, self.started = first.header.session, first.started
-        self.packets = 0
-        self.last_heard = self._first_heard = now
+        self.serial_number, self.packets = next(shared.serial_numbers), 0
+        self.last_heard = self.first_heard = now
         self.has_ended = False
         """Has its sender said that there is no more?"""
         self.is_worth_reporting = (
@@ -47,6 +47,9 @@ class IncomingBroadcast:
         )
         """Not if all that came is an ending that began before the receiver did."""
         self.has_feedback = self.is_probed = self.is_left_behind = False
+        self.is_in_line = False
+        """Must it let an earlier broadcast name its files first?"""
+        self.has_heard_more_than_an_ending = False
         self.weight = 0
         """What its manifest takes of the room for manifests."""
         self.jobs = Jobs(shared)
@@ -58,7 +61,7 @@ class IncomingBroadcast:
         self._shared, self._stats = shared, shared.stats
         self._meter = LossMeter()
         self._was_cut_short = False
-        self._earlier_overruns = self._overruns()
+        self._earlier_drops = shared.stats.drops.copy()
         self._is_resuming, self._has_stock, self._is_taking_stock = True, False, False
         self.jobs.submit(Lane.SPOOLING, self._store.resume, self._resume)
 
@@ -87,9 +90,27 @@ class IncomingBroadcast:
 
     def may_be_resent_by(self, other: "IncomingBroadcast") -> bool:
         """Did this one fall silent before `other` began, with some of the same files?"""
-        if not (self.delivery and other.delivery and self.last_heard < other._first_heard):
+        if not (self.delivery and other.delivery and self.last_heard < other.first_heard):
             return False
         return not self.delivery.manifest.hashes.isdisjoint(other.delivery.manifest.hashes)
+
+    def goes_before(self, other: "IncomingBroadcast") -> bool:
+        """Was this one sent first, and can it still deliver something without another packet?"""
+        delivery = self.delivery
+        if self.serial_number >= other.serial_number or self.jobs.error:
+            return False
+        if delivery and not delivery.is_owed_bytes:
+            return True
+        has_work = self.jobs.running or (
+            delivery and (delivery.has_files_to_name or self.buffer.has_candidates)
+        )
+        return bool(has_work) and (self.has_ended or self.last_heard <= other.first_heard)
+
+    @property
+    def may_not_have_begun(self) -> bool:
+        """A blackout within the manifest hides how long a silence its sender has planned for."""
+        is_silent = not (self.has_ended or self.jobs.error or self.manifest.refusal)
+        return is_silent and self.delivery is None and not self._meter.sent
 
     def needs(self, block_length: int) -> tuple[Need, ...]:
         if self.delivery is None:
@@ -114,9 +135,10 @@ class IncomingBroadcast:
         self.packets += len(run.ids)
         if run.header.kind is Kind.BROADCAST_END:
             self.has_ended = True
+            self._meter.note_ending(now)
             self._was_cut_short = run.bodies[:1].to_list()[0].startswith(CUT_SHORT)
             return
-        self.is_worth_reporting = True
+        self.is_worth_reporting = self.has_heard_more_than_an_ending = True
         if run.header.kind is Kind.PROBE:
             self.has_feedback = self.is_probed = True
         elif run.header.kind is Kind.MANIFEST:
@@ -176,7 +198,7 @@ class IncomingBroadcast:
         if self.delivery and not self.delivery.manifest.is_open:
             total = self.delivery.manifest.size
         done = done if total is None else min(done, total)
-        return Progress(done, total, now - self._first_heard, self._meter.loss)
+        return Progress(done, total, now - self.first_heard, self._meter.loss)
 
     def report(self, now: float) -> ReceiveReport:
         files = sorted(self.delivery.received, key=lambda file: file.name) if self.delivery else []
@@ -196,7 +218,7 @@ class IncomingBroadcast:
             problem = f"{len(missing)} missing, {len(files)} delivered; {self._cause()}"
         if problem and self._device and self._device.is_incomplete:
             problem = f"the image on {self._out} is incomplete: {problem}"
-        measures = now - self._first_heard, self._meter.loss, snapshot(self._stats)
+        measures = now - self.first_heard, self._meter.loss, snapshot(self._stats)
         origin = (self.numbering.outbox, self.numbering.number) if self.numbering else (None, None)
         return ReceiveReport(files, missing, problem, *measures, *origin)
 
@@ -211,7 +233,7 @@ class IncomingBroadcast:
     @property
     def _may_name_files(self) -> bool:
         """A sender with feedback waits for the files, perhaps in the very task that would ask."""
-        return self._shared.may_name_files or self.has_feedback
+        return (self._shared.may_name_files and not self.is_in_line) or self.has_feedback
 
     def _resume(self, resumed: Resumed | None) -> None:
         self._is_resuming = False
@@ -239,18 +261,9 @@ class IncomingBroadcast:
         if self.delivery and not self.delivery.manifest.is_open:
             size, has_holes = self.delivery.manifest.size, size < self.delivery.manifest.size
         was_all_sent = self.has_ended and not self._was_cut_short
-        lack = Shortfall(unfinished, size, has_holes, was_all_sent)
-        notes = ["sending again will bring only what is missing"]
-        if not self.has_feedback:
-            notes = [advise(self._meter, lack)]
-        if not was_all_sent:
-            notes.insert(0, f"the sender {'stopped early' if self.has_ended else 'fell silent'}")
-        if overruns := self._overruns() - self._earlier_overruns:
-            notes.append(f"{overruns} packets were dropped on this machine: try a lower --rate")
-        return "; ".join(notes)
-
-    def _overruns(self) -> int:
-        return self._stats.drops[Drop.KERNEL] + self._stats.drops[Drop.RECEIVER_BEHIND]
+        lack = Shortfall(unfinished, size, has_holes, was_all_sent, self._was_cut_short)
+        drops = self._stats.drops - self._earlier_drops
+        return explain(self._meter, lack, drops, self.has_feedback)
 
     def _is_wanted(self, position: int, shape: BlockShape, packets: int) -> bool:
         """If not, the packets are counted under the reason."""

@@ -1,8 +1,9 @@
 """What the parts of a receiver share: their limits, and a way to ask for work."""
 
 import functools
+import itertools
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,6 +26,7 @@ class Shared:
     spooled_blocks: int = 0
     running: dict[Lane, int] = field(default_factory=lambda: dict.fromkeys(Lane, 0))
     """The jobs of each lane that are not done yet."""
+    serial_numbers: Iterator[int] = field(default_factory=itertools.count)
     has_news: bool = False
     """Has a job ended, or a block become ready, since the last tick?"""
     may_name_files: bool = True

@@ -23,7 +23,7 @@ class _Track:
     gap_start: int = 0
     gap_end: int = 0
     """Of the latest long gap, which reordered packets may yet fill."""
-    gaps: int = 0
+    longest_gap: int = 0
 
 
 class LossMeter:
@@ -31,8 +31,9 @@ class LossMeter:
         self.sent = 0
         """The packets that it knows were sent since it began to listen."""
         self.lost_in_gaps = 0
-        self.most_gaps = 0
-        """In any one block."""
+        self.final_silence: float | None = None
+        """The seconds between the last data and the ending."""
+        self._lost_in_lesser_gaps = 0  # those beside the longest of their block
         self.first_pass, self.last_pass = 2**32, -1
         self.shape: BlockShape | None = None
         """Of the latest new block."""
@@ -57,11 +58,21 @@ class LossMeter:
         """The sender's packets a second, if that could be timed."""
         return self._timed_packets / self._timed_seconds if self._timed_seconds else None
 
+    @property
+    def is_bursty(self) -> bool:
+        """Are long gaps this link's way of losing, rather than one blackout?"""
+        return self._lost_in_lesser_gaps > self.lost_in_gaps / 4
+
+    def note_ending(self, now: float) -> None:
+        if self.final_silence is None:
+            self.final_silence = now - self._heard
+
     def add(self, run: Run, now: float) -> None:
         ids, is_first = run.ids, not self._received
         lowest, end = int(ids.min()), int(ids.max()) + 1
         track = self._track_for(run, lowest)
-        self._received += len(ids)
+        twins = np.count_nonzero(ids[1:] == ids[:-1]) + (lowest == track.next_id - 1)
+        self._received += len(ids) - int(twins)
         if lowest < track.gap_end:
             filled = int(np.count_nonzero((ids >= track.gap_start) & (ids < track.gap_end)))
             self.lost_in_gaps = max(0, self.lost_in_gaps - filled)
@@ -95,7 +106,8 @@ class LossMeter:
         gaps = np.diff(edges) - 1
         for index in (long_ones := np.flatnonzero(gaps >= LONG_GAP).tolist()):
             track.gap_start, track.gap_end = int(edges[index]) + 1, int(edges[index + 1])
-            self.lost_in_gaps += track.gap_end - track.gap_start
-        track.gaps += len(long_ones)
-        self.most_gaps = max(self.most_gaps, track.gaps)
+            gap = track.gap_end - track.gap_start
+            self.lost_in_gaps += gap
+            self._lost_in_lesser_gaps += min(gap, track.longest_gap)
+            track.longest_gap = max(gap, track.longest_gap)
         return bool(long_ones)

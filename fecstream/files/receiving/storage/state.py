@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 
 _PREFIX = "v1-"
 _RANGE = struct.Struct("<QQ")
+_BOOKS = 2**15  # what a broadcast's folder takes beside its files
 _KEPT_FOR = 7 * 24 * 3600
 _IS_WINDOWS = os.name == "nt"
 
@@ -160,7 +161,8 @@ def remove_abandoned(out: Path) -> None:
 
 def make_room(out: Path, needed: int) -> bool:
     """Is there room? If only the remains of other broadcasts stand in the way, they go."""
-    if (shortfall := needed - shutil.disk_usage(out).free) <= 0:
+    needed += _BOOKS
+    if not out.exists() or (shortfall := needed - shutil.disk_usage(out).free) <= 0:
         return True
     idle = dict(_idle_folders(out))
     if sum(each.st_size for files in idle.values() for each in files) < shortfall:

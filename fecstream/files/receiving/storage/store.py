@@ -51,10 +51,10 @@ class BroadcastStore:
 
     def begin(self, manifest: Manifest, data: bytes, takes_stock: bool) -> Ranges:
         """Save the manifest, which came as `data`. Returns the bytes that are written already."""
-        self._state.save_manifest(data)
         written = self._state.load_written()
-        if not manifest.is_open and not takes_stock:
-            self._make_room(manifest.size - written.size)
+        is_size_needed = not (manifest.is_open or takes_stock)
+        self._make_room(len(data) + (manifest.size - written.size if is_size_needed else 0))
+        self._state.save_manifest(data)
         return written
 
     def take_stock(self, manifest: Manifest, owed: list[int], held_bytes: int) -> Stock:
