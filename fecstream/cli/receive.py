@@ -162,11 +162,14 @@ async def _write_to_stdout(report: "ReceiveReport", folder: Path) -> None:
         file = report.files[0].path.open("rb")
     except OSError as error:
         raise FecError(f"cannot read {error.filename} back: {error.strerror}") from None
-    with file:
-        while data := file.read(2**16):
-            sys.stdout.buffer.write(data)
-            await asyncio.sleep(0)  # lets a signal in
-    sys.stdout.buffer.flush()
+    try:
+        with file:
+            while data := file.read(2**16):
+                sys.stdout.buffer.write(data)
+                await asyncio.sleep(0)  # lets a signal in
+        sys.stdout.buffer.flush()
+    except OSError as error:  # not a FecError, since no later broadcast could be written either
+        raise OSError(f"cannot write to standard output: {error.strerror}") from None
     report.files[0].path.unlink(missing_ok=True)
     for parent in report.files[0].path.relative_to(folder).parents[:-1]:
         with contextlib.suppress(OSError):

@@ -55,7 +55,7 @@ def _advise(meter: LossMeter, shape: BlockShape, lack: Shortfall) -> str:
         return measured + hint * (not lack.was_cut_short)
     if blackout := _blackout_seconds(meter, shape, lack):
         measured = f"measured loss {meter.scattered_loss:.0%} and a blackout of {blackout:.2g} s"
-    loss = _loss_to_survive(meter, lack)
+    loss = _loss_to_survive(meter, lack, blackout)
     settings = [] if lack.has_holes and lack.was_all_sent else [_Setting(loss, 0)]
     if blackout:
         scattered = math.ceil(100 * meter.scattered_loss + 0.5)
@@ -88,11 +88,14 @@ class _Setting(NamedTuple):
         return f"--loss {self.percent}%" + f" --outage {self.outage:g}s" * bool(self.outage)
 
 
-def _loss_to_survive(meter: LossMeter, lack: Shortfall) -> int:
+def _loss_to_survive(meter: LossMeter, lack: Shortfall, blackout: float) -> int:
     """In percent. The worst block decides."""
     worst, passes = meter.loss, meter.last_pass + 1 - meter.first_pass
     for shape, count in lack.unfinished if lack.was_all_sent else ():
         worst = max(worst, 1 - count / (passes * (shape.k + shape.repair)))
+    if blackout and (needed := sum(shape.k for shape, _ in lack.unfinished)):
+        taken = blackout * (meter.packet_rate or 0)  # with any part that fell after the data
+        worst = max(worst, 1 - needed / (needed / max(1 - meter.scattered_loss, 0.01) + taken))
     return math.ceil(100 * worst + 1)
 
 
