@@ -32,6 +32,10 @@ def message(number, size):
     return (number.to_bytes(4) * (size // 4 + 1))[:size]
 
 
+def is_due(link, now):
+    return link.deadline is not None and link.deadline <= now
+
+
 class Station:
     """A receiver. Its application reads `read_rate` messages a second."""
 
@@ -49,7 +53,7 @@ class Station:
         self.driver, self._world = VirtualDriver(self.core), world
         self.arrivals, self.gaps, self.ends = {}, [], []
         self.reports, self._read = 0, 0
-        self.drop = self.drop_report = lambda packet: False
+        self.drop, self.drop_report = None, lambda packets: False
 
     @property
     def deadline(self):
@@ -57,9 +61,16 @@ class Station:
             self.driver.deadline, self.link.deadline or math.inf, self.back.deadline or math.inf
         )
 
+    def undropped(self, packets):
+        if self.drop is None:
+            return packets
+        return Packets.of([each for each in packets.to_list() if not self.drop(each)])
+
     def run(self, now):
-        if len(packets := self.link.receive(now)):
-            self.driver.receive(packets, now)
+        if is_due(self.link, now):
+            self.driver.receive(self.link.receive(now), now)
+        elif now < self.driver.deadline:
+            return self._read_messages(now)
         for transmit in self.driver.advance(now):
             self.reports += 1
             if not self.drop_report(transmit.packets):
@@ -74,6 +85,9 @@ class Station:
             elif type(event) is End:
                 self.ends.append(event.clean)
         self.driver.events.clear()
+        self._read_messages(now)
+
+    def _read_messages(self, now):
         while self._read <= self.read_rate * (now + 1e-9) and self.queue.take_message() is not None:
             self._read += 1
 
@@ -112,13 +126,13 @@ class Duplex:
                 self.write(size)
             self.wait(burst / rate)
 
-    def flood(self, count, size=1000, limit=60):
+    def flood(self, count, size=1000, limit=60, step=0.002):
         """As fast as the sender takes them."""
         end, limit = len(self.sizes) + count, self.now + limit
         while len(self.sizes) < end:
             while self.sender.room > 0 and len(self.sizes) < end:
                 self.write(size)
-            self.wait(0.002)
+            self.wait(step)
             assert self.now < limit
 
     def close(self):
@@ -135,13 +149,12 @@ class Duplex:
             for transmit in self._driver.advance(self.now):
                 self.on_transmit(transmit.packets)
                 for station in self.stations:
-                    kept = [each for each in transmit.packets.to_list() if not station.drop(each)]
-                    station.link.send(Packets.of(kept), self.now)
+                    station.link.send(station.undropped(transmit.packets), self.now)
             has_heard = False
             for station in self.stations:
                 station.run(self.now)
-                if len(reports := station.back.receive(self.now)):
-                    self._driver.receive(reports, self.now, station.address)
+                if is_due(station.back, self.now):
+                    self._driver.receive(station.back.receive(self.now), self.now, station.address)
                     has_heard = True
             if has_heard:
                 continue

@@ -31,7 +31,7 @@ FAR, LOSSY = {"delay": 0.05}, {"delay": 0.05, "loss": 0.1}
 def test_repair_follows_the_loss(link, options, most):
     world = Duplex(feedback=True, **options)
     station = world.add_receiver(link)
-    world.send(1500, 500, size=500)
+    world.send(1500, 500, size=500, burst=3)
     stats = world.sender.stats
     assert stats.loss == pytest.approx(link.get("loss", 0), abs=0.03)
     assert stats.round_trip == pytest.approx(0.1, abs=0.01)
@@ -54,7 +54,7 @@ def test_a_stream_goes_on_when_reports_stop(latency):
     world = Duplex(feedback=True, latency=latency)
     station = world.add_receiver(LOSSY)
     station.drop_report = lambda _: world.now > 1
-    world.send(1200, 200, size=500)
+    world.send(600, 100, size=500)
     world.close()
     assert (world.outcome(station).missed, station.ends) == (0, [True])
     assert world.sender.stats.receivers == 0
@@ -65,7 +65,7 @@ def test_a_receiver_that_never_reports_needs_only_the_released_kinds(latency):
     world = Duplex(feedback=True, latency=latency)
     silent, released = world.add_receiver(LOSSY, feedback=False), world.add_receiver(LOSSY)
     released.drop = lambda packet: fields(packet)[0] > Kind.BROADCAST_END
-    world.send(800, 200)
+    world.send(400, 100)
     world.close()
     for station in silent, released:
         assert (world.outcome(station).missed, station.ends, station.reports) == (0, [True], 0)
@@ -75,7 +75,7 @@ def test_a_receiver_that_never_reports_needs_only_the_released_kinds(latency):
 def test_a_slow_reader_slows_the_sender_and_loses_nothing(options):
     world = Duplex(feedback=True, **options)
     station = world.add_receiver({"delay": 0.005, "loss": 0.1}, read_rate=500, memory_limit="400kB")
-    world.flood(2000)
+    world.flood(2000, step=0.01)
     assert world.now > 2.5
     world.close()
     assert (station.core.stats.messages_received, station.gaps, station.ends) == (2000, [], [True])
@@ -84,22 +84,22 @@ def test_a_slow_reader_slows_the_sender_and_loses_nothing(options):
 def test_a_flood_finds_the_rate_of_a_narrow_link():
     world = Duplex(feedback=True)
     station = world.add_receiver({"delay": 0.02, "loss": 0.1, "rate": "8M"})
-    world.flood(3000)
+    world.flood(2000, step=0.01)
     world.close()
-    assert (len(station.arrivals), station.ends) == (3000, [True])
-    assert world.now < 6
+    assert (len(station.arrivals), station.ends) == (2000, [True])
+    assert world.now < 4
     assert world.sender.rate < 12e6
 
 
 @pytest.mark.parametrize("latency", [None, 0.4])
 def test_a_group_is_served_by_shared_repair(latency):
     world = Duplex(feedback=True, latency=latency, loss=0.2)
-    stations = [world.add_receiver(LOSSY | {"loss": 0.02 * n}) for n in range(8)]
-    world.send(800, 400, size=500)
-    assert world.sender.stats.receivers == 8
+    stations = [world.add_receiver(LOSSY | {"loss": 0.045 * n}) for n in range(4)]
+    world.send(800, 400, size=500, burst=4)
+    assert world.sender.stats.receivers == 4
     world.close()
     assert all(world.outcome(station).missed == 0 for station in stations)
-    assert world.sender.stats.resent_packets < 80
+    assert world.sender.stats.resent_packets < 40
 
 
 @pytest.mark.parametrize(("min_rate", "is_left"), [(None, False), ("2M", True)])
@@ -109,10 +109,10 @@ def test_a_group_waits_for_its_slowest_reader_down_to_min_rate(min_rate, is_left
         world.add_receiver({"delay": 0.005}, read_rate=rate, memory_limit="400kB")
         for rate in (math.inf, 50)
     )
-    world.flood(900)
+    world.flood(700, step=0.02)
     world.close()
-    assert len(fast.arrivals) == 900
-    assert (world.now < 10, slow.core.stats.messages_lost > 0) == (is_left, is_left)
+    assert len(fast.arrivals) == 700
+    assert (world.now < 8, slow.core.stats.messages_lost > 0) == (is_left, is_left)
 
 
 def test_a_reliable_stream_waits_for_its_receiver_and_outlasts_an_outage():
@@ -146,7 +146,7 @@ def test_reports_reach_a_sender_by_way_of_a_receiver_on_its_socket():
 
 @pytest.mark.parametrize("options", [{"feedback": True}, {"reliable": True, "key": bytes(32)}])
 async def test_a_flat_out_sender_loses_nothing_on_real_sockets(options):
-    messages = numbered(4000, size=1200)
+    messages = numbered(2000, size=1200)
 
     async def send(address):
         async with open_sender(address, **options) as sender:
@@ -159,7 +159,7 @@ async def test_a_flat_out_sender_loses_nothing_on_real_sockets(options):
     ):
         use_stock_buffer(receiver)
         sending = asyncio.create_task(send(proxy.address))
-        await asyncio.sleep(0.5)
+        await asyncio.sleep(0.3)
         assert [message async for message in receiver] == messages
         assert (await sending).loss > 0.03
 

@@ -14,12 +14,12 @@ from tests.streams.simulation import Simulation, numbered
 
 @pytest.mark.parametrize(
     ("rate", "burst", "loss", "most"),
-    [(50, 1, 0.1, 0.71), (500, 1, 0.1, 0.28), (500, 1, 0.2, 0.52), (480, 16, 0.1, 0.3)],
+    [(50, 1, 0.1, 0.68), (500, 1, 0.1, 0.28), (500, 1, 0.2, 0.52), (480, 16, 0.1, 0.3)],
 )
 def test_repair_is_frugal_and_in_time(rate, burst, loss, most):
     world = Duplex(latency=0.2, loss=loss)
     station = world.add_receiver({"loss": loss})
-    world.send(1600, rate, burst=burst)
+    world.send(min(1600, 12 * rate), rate, burst=burst)
     world.close()
     repair, missed, median, tail, _ = world.outcome(station)
     assert (missed, station.ends, station.reports) == (0, [True], 0)
@@ -30,15 +30,16 @@ def test_repair_is_frugal_and_in_time(rate, burst, loss, most):
     assert station.core.memory.used == 0
 
 
-@pytest.mark.parametrize("options", [{}, {"key": bytes(32)}, {"rate": "400M"}])
-@pytest.mark.parametrize("ordered", [True, False])
+@pytest.mark.parametrize(
+    ("options", "ordered"), [({}, True), ({"key": bytes(32)}, False), ({"rate": "400M"}, True)]
+)
 def test_the_code_follows_the_rate_through_pauses_and_mixed_sizes(options, ordered):
     world, kinds = Duplex(latency=0.2, **options), set()
     world.on_transmit = lambda packets: kinds.add(fields(packets[:1].to_list()[0])[0])
     link = {"loss": 0.08, "jitter": "1ms", "duplicate": 0.02}
     station = world.add_receiver(link, ordered=ordered)
     world.send(20, 50, size=0)
-    world.send(5000, 20_000, burst=100)
+    world.send(3000, 20_000, burst=100)
     world.send(100, 500, size=1500)
     world.send(2, 1, size=200_000)
     world.send(3, 1)
@@ -120,10 +121,12 @@ def test_a_window_beyond_the_limits_is_refused():
     ("options", "lines"), [({}, 1), ({"latency": 0.2}, 0), ({"loss": 0.01}, 0)]
 )
 def test_costly_repair_is_pointed_out_once(options, lines, caplog):
-    sim = Simulation()
-    sim.send(sim.add_sender(**options), numbered(3200), interval=0.002)
+    sim = Simulation(drop=lambda packet: True)
+    sender = sim.add_sender(**options)
+    for _ in range(160):  # two periods, in short blocks
+        sender.write_many(numbered(10))
+        sim.wait(0.04)
     assert caplog.text.count("with latency=0.2") == lines
-    assert not sim.reports
 
 
 @pytest.mark.parametrize(

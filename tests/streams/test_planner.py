@@ -25,7 +25,7 @@ def planner_for(latency=0.2, loss=0.1, frame_size=1368):
 @pytest.mark.parametrize(
     ("bursts", "latency", "loss", "most_repair"),
     [
-        (steady(50, 3000), 0.2, 0.1, 0.70),
+        (steady(50, 3000), 0.2, 0.1, 0.685),
         (steady(500, 8000), 0.2, 0.1, 0.28),
         (steady(500, 8000), 0.2, 0.2, 0.52),
         (steady(475, 8000), 0.12, 0.1, 0.32),

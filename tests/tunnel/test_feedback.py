@@ -5,10 +5,12 @@ import json
 
 import pytest
 
+from fecstream import ArgumentError
 from fecstream.emulation import open_proxy
 from fecstream.tunnel.client import run_client
+from fecstream.tunnel.common import TunnelConfig
 from fecstream.tunnel.server import run_server
-from tests.commands import Running, run
+from tests.commands import Running
 from tests.streams.test_over_sockets import until
 from tests.tunnel.test_tunnel import HERE, tunnel_end
 
@@ -68,10 +70,10 @@ async def test_the_two_flags_concern_opposite_directions(application, monkeypatc
     assert ("round trip" in client.stderr, "round trip" in server.stderr) == (False, True)
 
 
-def test_min_rate_needs_feedback():
-    result = run("tunnel", "client", "--listen", HERE, "--to", "127.0.0.1:9", "--min-rate", "1M")
-    assert result.returncode == 2
-    assert "min_rate needs feedback" in result.stderr
+@pytest.mark.parametrize("options", [{"min_rate": "1M"}, {"reliable": True}])
+def test_options_that_make_no_sense_are_refused(options):
+    with pytest.raises(ArgumentError, match=next(iter(options))):
+        TunnelConfig(**options)
 
 
 @pytest.mark.parametrize("released", ["server", "client"])

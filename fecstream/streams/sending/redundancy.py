@@ -17,6 +17,7 @@ FAILURE = 1e-4
 """The share of frames that may be lost or late."""
 
 _PREFACTOR = 0.14
+_FEW_FRAMES = 3  # the factor is half as large here, as a short run has fewer ways to fail
 _LEAST_EXPONENT = 1.0
 _MAX_LOSS = 0.999
 _MAX_REPAIR_SHARE = 0.9999
@@ -80,7 +81,8 @@ class FixedShare(LossModel):
 
 @functools.lru_cache(maxsize=4096)
 def _repair_after(model: LossModel, frames: int) -> float:
-    exponent = max(math.log(_PREFACTOR * model.loss / FAILURE), _LEAST_EXPONENT)
+    prefactor = _PREFACTOR * (frames or 1) / (frames + _FEW_FRAMES)
+    exponent = max(math.log(prefactor * model.loss / FAILURE), _LEAST_EXPONENT)
     too_little, plenty = model.loss, _MAX_REPAIR_SHARE
     for _ in range(16):
         share = (too_little + plenty) / 2
