@@ -70,7 +70,8 @@ class Station:
         if is_due(self.link, now):
             self.driver.receive(self.link.receive(now), now)
         elif now < self.driver.deadline:
-            return self._read_messages(now)
+            self._read_messages(now)
+            return
         for transmit in self.driver.advance(now):
             self.reports += 1
             if not self.drop_report(transmit.packets):
