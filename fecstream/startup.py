@@ -9,8 +9,8 @@ from fecstream import codec, net
 from fecstream.config import Listening, Sending
 from fecstream.core import Lane
 from fecstream.net import UdpSocket
-from fecstream.net.monitor import when_available
-from fecstream.net.mtu import SAFE_PACKET_SIZE
+from fecstream.net.paths.monitor import when_available
+from fecstream.net.paths.mtu import SAFE_PACKET_SIZE
 from fecstream.net.threads import Workers
 from fecstream.packets import Packets
 from fecstream.values import Address

@@ -13,6 +13,13 @@ from fecstream.keys import Key
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
+_RIVALS = (
+    ("loss", "repair"),
+    ("passes", "loop"),
+    ("latency", "max_delay"),
+    ("latency", "block_size"),
+)
+
 
 class Spelled(click.ParamType):  # type: ignore[type-arg]  # generic only in newer click
     """An option read by one of the library's own parsers."""
@@ -61,11 +68,10 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     """The options that the user set, so that the library's defaults hold for the rest."""
     chosen = {name: value for name, value in options.items() if value is not None}
     source = click.get_current_context().get_parameter_source
-    for pair in ("loss", "repair"), ("passes", "loop"):
+    for pair in _RIVALS:
         for typed, other in pair, pair[::-1]:
-            if typed in chosen and source(typed) is ParameterSource.COMMANDLINE is not source(
-                other
-            ):
+            is_typed = [source(name) is ParameterSource.COMMANDLINE for name in (typed, other)]
+            if typed in chosen and is_typed == [True, False]:
                 chosen.pop(other, None)  # the command line outranks the environment
     if "key_file" in chosen:
         chosen["key"] = Key.read(chosen.pop("key_file"))

@@ -12,7 +12,7 @@ from fecstream.emulation.config import ProxyConfig
 from fecstream.emulation.link import LinkStats
 from fecstream.emulation.relay import Relay
 from fecstream.net import warm_up
-from fecstream.net.monitor import when_available
+from fecstream.net.paths.monitor import when_available
 from fecstream.net.threads import run_on_own_loop
 from fecstream.values import Address, AddressLike, parse_address
 

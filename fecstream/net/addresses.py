@@ -7,7 +7,7 @@ import struct
 from typing import Any
 
 from fecstream.errors import ArgumentError
-from fecstream.net.monitor import UnavailableError
+from fecstream.net.paths.monitor import UnavailableError
 from fecstream.values import Address
 
 IpAddress = ipaddress.IPv4Address | ipaddress.IPv6Address

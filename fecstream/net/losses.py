@@ -7,7 +7,7 @@ import socket
 import threading
 from time import monotonic
 
-from fecstream.net.monitor import Outage
+from fecstream.net.paths.monitor import Outage
 from fecstream.net.system import options
 from fecstream.values import Address
 

@@ -12,11 +12,11 @@ import numpy as np
 
 from fecstream.errors import ArgumentError, ClosedError, NetworkError
 from fecstream.net.addresses import to_tuple
-from fecstream.net.binding import Binding
-from fecstream.net.endpoints import Endpoint
 from fecstream.net.losses import DropEstimate, Refusals
-from fecstream.net.mtu import PathLimits
-from fecstream.net.opening import open_listening, open_towards
+from fecstream.net.paths.binding import Binding
+from fecstream.net.paths.endpoints import Endpoint
+from fecstream.net.paths.mtu import PathLimits
+from fecstream.net.paths.opening import open_listening, open_towards
 from fecstream.net.ring import Arrival, Ring, commit, reserve
 from fecstream.net.system import linux, options
 from fecstream.net.system.portable import BATCH_BYTES, PortableBackend, Selector, Sent

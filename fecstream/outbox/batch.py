@@ -7,8 +7,8 @@ from blake3 import blake3
 
 from fecstream.errors import ArgumentError
 from fecstream.files.names import check_name
-from fecstream.files.sending.listing import Listing, hash_entry, unicode_names
-from fecstream.files.sending.sources import stamp_of
+from fecstream.files.sending.input.listing import Listing, hash_entry, unicode_names
+from fecstream.files.sending.input.sources import stamp_of
 from fecstream.outbox.backlog import Waiting
 from fecstream.outbox.folder import Folder
 from fecstream.outbox.record import Sent

@@ -14,7 +14,7 @@ from collections import deque
 from collections.abc import Callable, Generator
 
 from fecstream.files.numbering import Numbering
-from fecstream.files.sending.sources import stamp_of
+from fecstream.files.sending.input.sources import stamp_of
 from fecstream.outbox.backlog import Backlog, Waiting
 from fecstream.outbox.batch import Batch, Candidates
 from fecstream.outbox.folder import Folder

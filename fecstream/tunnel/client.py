@@ -8,7 +8,7 @@ from time import monotonic
 
 from fecstream.net import UdpSocket
 from fecstream.net.driver import Driver
-from fecstream.net.monitor import Outage
+from fecstream.net.paths.monitor import Outage
 from fecstream.net.reader import SocketReader
 from fecstream.net.waker import Waker
 from fecstream.startup import opened, sending

@@ -17,7 +17,7 @@ from fecstream.errors import FecError
 from fecstream.net import UdpSocket
 from fecstream.net.addresses import is_group
 from fecstream.net.driver import Driver, clock
-from fecstream.net.monitor import Outage
+from fecstream.net.paths.monitor import Outage
 from fecstream.net.threads import Workers
 from fecstream.packets import Packets
 from fecstream.settings import Duration

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from fecstream.errors import NetworkError
 from fecstream.net import UdpSocket
 from fecstream.net.driver import Driver, clock
-from fecstream.net.monitor import Outage
+from fecstream.net.paths.monitor import Outage
 from fecstream.net.threads import Workers
 from fecstream.startup import listening, opened
 from fecstream.streams.events import End, Output

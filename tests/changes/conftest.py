@@ -47,5 +47,5 @@ def names(monkeypatch):
 
     monkeypatch.setattr(socket, "getaddrinfo", private)
     with contextlib.suppress(ImportError):  # the release looks a name up only once
-        monkeypatch.setattr("fecstream.net.binding.NAME_INTERVAL", 0.1)
+        monkeypatch.setattr("fecstream.net.paths.binding.NAME_INTERVAL", 0.1)
     return table

@@ -15,7 +15,7 @@ from fecstream.files.receiving.core import BroadcastReceiver
 from fecstream.files.receiving.storage.outboxes import load_known
 from fecstream.files.receiving.storage.state import prepare
 from fecstream.files.receiving.storage.store import OutputFolder
-from fecstream.files.sending.listing import Listing, name_roots
+from fecstream.files.sending.input.listing import Listing, name_roots
 from fecstream.files.sending.opening import make_core, open_broadcast
 from fecstream.wire.header import Kind
 from fecstream.wire.packer import Packer

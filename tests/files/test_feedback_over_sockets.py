@@ -13,7 +13,7 @@ from fecstream import Key, TransferError, open_file_receiver, send_files
 from fecstream.emulation import open_proxy
 from fecstream.files.receiving.storage.parts import Parts
 from fecstream.files.receiving.storage.spool import Spool
-from fecstream.net import opening
+from fecstream.net.paths import opening
 from tests.commands import Running, run
 from tests.network import network_or_skip
 from tests.trees import contents, make_tree, write

@@ -17,7 +17,7 @@ from fecstream import (
 )
 from fecstream.emulation import open_proxy
 from fecstream.files.receiving.storage.parts import Parts
-from fecstream.net import opening
+from fecstream.net.paths import opening
 from tests.trees import contents, make_tree, write
 
 HERE = "127.0.0.1:0"

@@ -8,7 +8,7 @@ import threading
 
 from fecstream import Address, SendFilesConfig
 from fecstream.emulation import Link, LinkConfig
-from fecstream.files.sending.listing import name_roots
+from fecstream.files.sending.input.listing import name_roots
 from fecstream.files.sending.opening import make_core, open_broadcast
 from fecstream.wire.header import Kind
 from fecstream.wire.packer import Packer

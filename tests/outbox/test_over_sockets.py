@@ -8,7 +8,8 @@ import shutil
 import pytest
 
 import fecstream
-from fecstream.files.sending import pipe, weave
+from fecstream.files.sending import weave
+from fecstream.files.sending.input import pipe
 from fecstream.outbox import inventory
 from tests.commands import Running
 from tests.trees import write

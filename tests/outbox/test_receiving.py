@@ -7,7 +7,7 @@ import pytest
 from fecstream import Drop
 from fecstream.files.numbering import Numbering, SignOfLife
 from fecstream.files.receiving.storage import outboxes
-from fecstream.files.sending.listing import Listing
+from fecstream.files.sending.input.listing import Listing
 from fecstream.wire.header import Kind
 from tests.files.simulation import Station, broadcast
 from tests.forging import forge

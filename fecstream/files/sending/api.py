@@ -21,6 +21,7 @@ from fecstream.files.reports import (
     TransferError,
 )
 from fecstream.files.sending.feedback.core import FeedbackSender
+from fecstream.files.sending.input.pipe import Readable
 from fecstream.files.sending.opening import (
     Input,
     SenderCore,
@@ -28,7 +29,6 @@ from fecstream.files.sending.opening import (
     make_core,
     open_broadcast,
 )
-from fecstream.files.sending.pipe import Readable
 from fecstream.net.driver import Driver, clock
 from fecstream.net.sockets import UdpSocket
 from fecstream.net.threads import Workers, run_on_own_loop

@@ -16,16 +16,16 @@ from fecstream.files.config import SendFilesConfig
 from fecstream.files.layout import Layout
 from fecstream.files.manifest import OPENING, Entry, Manifest
 from fecstream.files.names import as_unicode, check_name
-from fecstream.files.sending.content import Content, TreeContent
 from fecstream.files.sending.core import BroadcastSender
 from fecstream.files.sending.feedback.core import FeedbackSender
-from fecstream.files.sending.listing import Listing, name_roots
+from fecstream.files.sending.input.content import Content, TreeContent
+from fecstream.files.sending.input.listing import Listing, name_roots
+from fecstream.files.sending.input.pipe import PipeContent, Readable
+from fecstream.files.sending.input.sources import device_size
+from fecstream.files.sending.input.tree import Tree
 from fecstream.files.sending.manifest import ManifestFountain
-from fecstream.files.sending.pipe import PipeContent, Readable
 from fecstream.files.sending.schedule import Schedule
 from fecstream.files.sending.scratch import fit_to_disk
-from fecstream.files.sending.sources import device_size
-from fecstream.files.sending.tree import Tree
 from fecstream.values import Address
 from fecstream.wire.packer import Packer
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from fecstream.errors import ClosedError
 from fecstream.files.layout import Layout, Span
 from fecstream.files.manifest import CLOSING
-from fecstream.files.sending.content import Content
+from fecstream.files.sending.input.content import Content
 from fecstream.files.sending.manifest import ManifestFountain, SymbolRun
 from fecstream.files.sending.span import EncodedSpan
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fecstream.files.layout import Block, Layout, Span
-from fecstream.files.sending.content import Content
+from fecstream.files.sending.input.content import Content
 from fecstream.files.sending.manifest import SymbolRun
 from fecstream.files.sending.scratch import ScratchFile
 from fecstream.wire.header import MAX_SYMBOL_ID, Header, Kind, seed_for

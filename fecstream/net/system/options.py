@@ -7,7 +7,7 @@ import sys
 from socket import IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET
 
 from fecstream.net.addresses import IPV4_PREFIX, IpAddress, SocketAddress, pack
-from fecstream.net.interfaces import Interface
+from fecstream.net.paths.interfaces import Interface
 
 LINUX, MACOS, WINDOWS = (sys.platform == name for name in ("linux", "darwin", "win32"))
 

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 from fecstream import ArgumentError, SendFilesConfig, TransferError
-from fecstream.files.sending import sources
-from fecstream.files.sending.listing import Listing
-from fecstream.files.sending.tree import Tree
+from fecstream.files.sending.input import sources
+from fecstream.files.sending.input.listing import Listing
+from fecstream.files.sending.input.tree import Tree
 from tests.files.simulation import Station, broadcast, entry_for, forged_broadcast, lossy, receive
 from tests.trees import contents, write
 

@@ -13,10 +13,10 @@ from fecstream.feedback.group import State
 from fecstream.feedback.loss import Loss
 from fecstream.feedback.sender import Feedback
 from fecstream.files.layout import Layout, ceil_div
-from fecstream.files.sending.content import Content
 from fecstream.files.sending.ending import Ending
 from fecstream.files.sending.feedback.demand import Demand, Order
 from fecstream.files.sending.feedback.receivers import Receivers
+from fecstream.files.sending.input.content import Content
 from fecstream.files.sending.manifest import ManifestFountain, SymbolRun
 from fecstream.files.status import IDLE, MANIFEST_BLOCK, ReceiverStatus, SenderStatus
 from fecstream.packets import Packets

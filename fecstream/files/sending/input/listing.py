@@ -18,7 +18,7 @@ from fecstream.files.hashing import hash_start
 from fecstream.files.manifest import Entry, raw_name_of
 from fecstream.files.names import MAX_NAME, as_unicode, check_name
 from fecstream.files.numbering import Numbering
-from fecstream.files.sending.sources import device_size, is_in_use, open_file, stamp_of
+from fecstream.files.sending.input.sources import device_size, is_in_use, open_file, stamp_of
 
 log = logging.getLogger(__name__)
 

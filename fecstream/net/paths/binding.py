@@ -13,9 +13,9 @@ from collections.abc import Callable
 
 from fecstream.errors import ArgumentError
 from fecstream.net.addresses import from_tuple
-from fecstream.net.endpoints import Endpoint, Location
-from fecstream.net.monitor import Monitor, UnavailableError
-from fecstream.net.opening import Opened
+from fecstream.net.paths.endpoints import Endpoint, Location
+from fecstream.net.paths.monitor import Monitor, UnavailableError
+from fecstream.net.paths.opening import Opened
 from fecstream.net.system import options
 
 log = logging.getLogger(__name__)

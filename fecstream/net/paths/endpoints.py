@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from fecstream.errors import ArgumentError
 from fecstream.net.addresses import IpAddress, family_of, is_name, resolve
-from fecstream.net.interfaces import Interface, as_ip, find_interface, find_owner
+from fecstream.net.paths.interfaces import Interface, as_ip, find_interface, find_owner
 from fecstream.values import Address
 
 log = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from fecstream.errors import FecError, NetworkError
 from fecstream.net.addresses import IpAddress, family_of, to_tuple
-from fecstream.net.endpoints import ANY, LOOPBACK, Endpoint, Location
-from fecstream.net.monitor import UnavailableError
+from fecstream.net.paths.endpoints import ANY, LOOPBACK, Endpoint, Location
+from fecstream.net.paths.monitor import UnavailableError
 from fecstream.net.system import options
 from fecstream.values import Address
 

@@ -15,7 +15,7 @@ from fecstream.errors import ClosedError
 from fecstream.files.layout import Layout
 from fecstream.files.manifest import Entry, Manifest
 from fecstream.files.reports import TransferError
-from fecstream.files.sending.content import Extent
+from fecstream.files.sending.input.content import Extent
 from fecstream.files.sending.scratch import ScratchFile
 from fecstream.packets import Bytes
 

@@ -6,8 +6,8 @@ from fecstream.files.config import SendFilesConfig
 from fecstream.files.layout import Layout
 from fecstream.files.manifest import Manifest
 from fecstream.files.reports import TransferError
-from fecstream.files.sending.listing import Listing
-from fecstream.files.sending.sources import Sources
+from fecstream.files.sending.input.listing import Listing
+from fecstream.files.sending.input.sources import Sources
 from fecstream.packets import Bytes
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from fecstream.errors import ArgumentError
 from fecstream.net.addresses import IpAddress
-from fecstream.net.monitor import UnavailableError
+from fecstream.net.paths.monitor import UnavailableError
 
 
 class Interface(NamedTuple):

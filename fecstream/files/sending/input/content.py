@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from fecstream.files.layout import Layout
 from fecstream.files.manifest import Manifest
-from fecstream.files.sending.tree import Tree
+from fecstream.files.sending.input.tree import Tree
 from fecstream.packets import Bytes
 
 

@@ -1,0 +1,1 @@
+"""What there is to send: a tree of files, or a pipe."""

@@ -1,0 +1,1 @@
+"""Where packets go: names, interfaces and MTUs, and following their changes."""
