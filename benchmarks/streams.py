@@ -6,6 +6,7 @@ python -m benchmarks.streams [PART...]
 import asyncio
 import contextlib
 import functools
+import gc
 import math
 import socket
 import statistics
@@ -51,6 +52,7 @@ class Stalls:
     """
 
     def __init__(self):
+        gc.freeze()  # as the manual advises, or a full collection scans all of numba
         self._wait = self._work = 0.0
         self._due, self._used = time.monotonic(), time.thread_time()
         self._tick()
