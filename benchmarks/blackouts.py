@@ -57,7 +57,7 @@ def through_the_proxy():
     """Each row once more on loopback, with the real commands."""
     rows = [
         (10 * MB, "100M", "--blackout 75ms"),
-        (300 * MB, "100M", "--blackout 2s --blackout-at 25s"),
+        (300 * MB, "100M", "--blackout 2s --blackout-at 20s"),
         (300 * MB, "100M", "--blackout 1s --blackout-at 9s --loss 5%"),
         (1000 * MB, "1G", "--blackout 250ms --blackout-at 4s"),
         (100 * MB, "100M", "--loss 5% --burst 100"),

@@ -49,7 +49,7 @@ def test_every_symbol_size_works(tmp_path):
             packets = broadcast(path, session=size)
             station.hear(each for each in packets if fields(each)[::2] != (Kind.FILE_DATA, 0))
             assert station.reports.pop().files[0].path.read_bytes() == path.read_bytes()
-        assert station.stats.symbols_recovered == 257
+        assert (station.stats.symbols_recovered, station.stats.blocks_intact) == (257, 0)
 
 
 @pytest.mark.parametrize("key", [None, bytes(32)])

@@ -111,7 +111,6 @@ class PendingBlock:
 
     def finish_attempt(self, attempt: Attempt) -> None:
         """If it brings distinct symbols, they replace all that was tried, on disk too."""
-        attempt.decoded.count_in(self._stats)
         drop(self._stats, Drop.DUPLICATE, attempt.duplicates)
         if attempt.decoded.source is not None:
             return

@@ -177,6 +177,7 @@ class BlockBuffer:
         if self.blocks.get(position) is not block:
             return
         self._update(position, block, lambda: block.finish_attempt(attempt))
+        attempt.decoded.count_in(self._shared.stats)
         if attempt.decoded.source is not None:
             on_decoded(position, attempt.decoded.source)
         elif attempt.decoded.is_hopeless:

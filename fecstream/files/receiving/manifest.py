@@ -104,6 +104,7 @@ class IncomingManifest:
     def _attempted(self, number: int, block: PendingBlock, attempt: Attempt) -> None:
         block.finish_attempt(attempt)
         if attempt.decoded.is_hopeless:
+            drop(self._shared.stats, Drop.WORK_LIMIT, block.count)
             self._blocks.pop(number, None)
         if (source := attempt.decoded.source) is not None:
             self._blocks = {other: rest for other, rest in self._blocks.items() if other > number}
