@@ -116,6 +116,8 @@ class Site:
         host.unplug()
         self._pause()
         host.plug_in()
+        for each in self.near, self.far:  # two MTUs on one wire would be a hole that none can see
+            each.ip("link set e0 mtu 1500")
 
     def change_mtu(self, _):
         """It stays low until the next redial or change."""
