@@ -42,7 +42,7 @@ class Batch:
     def _add(self, file: Waiting, name: str, earlier: Sent | None) -> None:
         path = self._folder.path_of(file.name)
         entry = hash_entry(name, path, os.lstat(path), self._stop)
-        if stamp_of(os.lstat(path)) != file.stamp:
+        if stamp_of(os.lstat(path)) != file.stamp or self._folder.is_behind_link(file.name):
             return
         fingerprint = blake3(f"{entry.blake3} {entry.mtime_ns} {entry.executable}".encode())
         sent = Sent(file.stamp, fingerprint.digest(16))

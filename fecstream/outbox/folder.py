@@ -75,6 +75,8 @@ class Folder:
 
     def status(self, name: str) -> os.stat_result | None:
         """None unless it is a file or a folder. Links are never followed."""
+        if self.is_behind_link(name):
+            return None
         try:
             status = os.lstat(self.path_of(name))
         except (FileNotFoundError, NotADirectoryError):
@@ -86,6 +88,13 @@ class Folder:
             return status
         self._complain(name, "it is a link or a special file")
         return None
+
+    def is_behind_link(self, name: str) -> bool:
+        """Events come through linked folders too, and a folder may be replaced by a link."""
+        while name := name.rpartition("/")[0]:
+            if os.path.islink(self.path_of(name)):
+                return True
+        return False
 
     def is_open_for_writing(self, name: str) -> bool:
         """Linux tells the file's owner, by refusing a lease. Elsewhere the answer is no."""

@@ -185,6 +185,9 @@ class Service:
     def _move_all(self, moves: dict[Waiting, Any], done: Path) -> dict[Waiting, bool | OSError]:
         outcomes: dict[Waiting, bool | OSError] = {}
         for file, status in itertools.takewhile(lambda _: not self._stop.is_set(), moves.items()):
+            if self._folder.is_behind_link(file.name):
+                outcomes[file] = False
+                continue
             try:
                 outcomes[file] = move(self._folder.path_of(file.name), status, done / file.name)
             except OSError as error:

@@ -191,6 +191,24 @@ def test_moving_replaces_nothing_and_sends_nothing_twice(root, start, monkeypatc
     assert (os.listdir(root / "sub"), len(sender.record), sender.stats.files_moved) == ([], 0, 3)
 
 
+def test_an_event_from_behind_a_linked_folder_sends_nothing(root, start, tmp_path):
+    sender, outside = start(done=tmp_path / "done"), write(tmp_path / "outside/sub/new", 10)
+    (root / "link").symlink_to(tmp_path / "outside")
+    sender.inventory.survey({str(root / "link/sub"), str(root / "link/sub/new")}, are_all=True)
+    assert sender.run(3) == []
+    assert outside.exists()
+
+
+def test_a_folder_that_becomes_a_link_is_neither_hashed_nor_emptied(root, start, tmp_path):
+    sender, path = start(done=tmp_path / "done"), write(root / "sub/a", 10)
+    files, numbering = next(sender.batches(2))
+    sender.inventory.finish(files, numbering)
+    (root / "sub").symlink_to((root / "sub").rename(tmp_path / "outside"))
+    assert not batch.Batch(dict.fromkeys(files.files), sender.folder, threading.Event()).files
+    assert sender.run() == []
+    assert path.exists()
+
+
 def test_a_crash_in_a_move_is_finished_without_sending_or_copying(root, start, tmp_path):
     sender = start()
     write(root / "a", 10)
