@@ -49,6 +49,7 @@ class Inventory:
         self._folder, self._record, self._stats, self._clock = folder, record, stats, clock
         self._moves_files = moves_files
         self._to_send, self._to_move = Backlog(), Backlog()
+        self._taken_open: set[Waiting] = set()  # of the latest candidates
         self._new_folders: deque[Scan] = deque(maxlen=MOST_FILES)
         self._scan: Scan | None = None
         self._scanned, self._scan_seconds, self._may_lack_events = -math.inf, 0.0, True
@@ -82,17 +83,21 @@ class Inventory:
         is_gathering = backlog.earliest(after=now) < now + _GATHERING_GAP
         if is_gathering and backlog.earliest() > now - _LONGEST_GATHERING:
             return candidates
+        self._taken_open.clear()
         for file in backlog.due(now, MOST_FILES):
             if not (status := self._confirm(file, backlog)):
                 continue
-            is_fresh = now < file.changed + SETTLING_WHILE_OPEN
-            if is_fresh and self._folder.is_open_for_writing(file.name):
-                backlog.postpone(file, now + _LOOK_AGAIN + _GATHERING_GAP)
-                continue
+            sent = self._record.get(file.name)
+            if self._folder.is_open_for_writing(file.name):
+                is_fresh = now < file.changed + SETTLING_WHILE_OPEN
+                if is_fresh or (sent and sent.is_provisional_for(file.stamp)):
+                    backlog.postpone(file, now + _LOOK_AGAIN + _GATHERING_GAP)
+                    continue
+                self._taken_open.add(file)
             most_bytes -= status.st_size
             if most_bytes < 0 and candidates:
                 break
-            candidates[file] = self._record.get(file.name)
+            candidates[file] = sent
         return candidates
 
     def begin(self, batch: Batch) -> Numbering | None:
@@ -193,7 +198,7 @@ class Inventory:
 
     def _note_sent(self, files: dict[Waiting, Sent]) -> None:
         for file, sent in files.items():
-            self._record.note(file.name, sent)
+            self._record.note(file.name, sent.provisional() if file in self._taken_open else sent)
             self._to_send.remove(file)
             self._look_at(file.name)
 

@@ -37,6 +37,16 @@ class Sent(NamedTuple):
     fingerprint: bytes
     """Of all that travels: its content, time and executable bit."""
 
+    def provisional(self) -> "Sent":
+        """For a file that was open: a writer that has it mapped can change it and not its status.
+
+        The stamp is inverted, so that the file counts as changed until it is hashed again.
+        """
+        return self._replace(stamp=~self.stamp)
+
+    def is_provisional_for(self, stamp: int) -> bool:
+        return self.stamp == ~stamp
+
 
 class Record:
     """One sender at a time holds it. Only the thread that opened it may use it, but to read

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import mmap
 import os
 import sqlite3
 import sys
@@ -207,6 +208,23 @@ def test_a_folder_that_becomes_a_link_is_neither_hashed_nor_emptied(root, start,
     assert not batch.Batch(dict.fromkeys(files.files), sender.folder, threading.Event()).files
     assert sender.run() == []
     assert path.exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells")
+@pytest.mark.parametrize("moves", [False, True])
+@pytest.mark.parametrize(("ending", "again"), [(b"BBBB", [["m"]]), (b"AAAA", [])])
+def test_a_file_sent_while_mapped_is_hashed_again_once_closed(root, start, moves, ending, again):
+    done = root / "done" if moves else None
+    sender = start(done=done)
+    with write(root / "m", 8).open("r+b") as file, mmap.mmap(file.fileno(), 8) as mapped:
+        mapped[:] = b"AAAAAAAA"
+        assert sender.run(12) == [["m"]]
+        mapped[4:] = ending
+        sender = start(done=done)
+        sender.run(1)
+    assert sender.run(4) == again
+    assert ((done or root) / "m").read_bytes() == b"AAAA" + ending
+    assert sender.stats.files_waiting == 0
 
 
 def test_a_crash_in_a_move_is_finished_without_sending_or_copying(root, start, tmp_path):
