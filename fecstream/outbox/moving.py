@@ -2,6 +2,7 @@
 
 import contextlib
 import filecmp
+import functools
 import os
 import shutil
 from pathlib import Path
@@ -11,9 +12,11 @@ from fecstream.files.receiving.storage.placement import end_of_run, stem_of, syn
 _DRAFT, _LEAVING = ".fecstream-copy.part", ".fecstream-leaving.part"
 
 
-def move(source: str, sent: os.stat_result, target: Path) -> bool:
+def move(source: str, sent: os.stat_result, done: Path, name: str) -> bool:
     """False if `source` is no longer the file that was `sent`. It then stays."""
-    target.parent.mkdir(parents=True, exist_ok=True)
+    *folders, last = name.split("/")
+    done.mkdir(parents=True, exist_ok=True)
+    target = functools.reduce(_make_folder, folders, done) / last
     stem = os.path.join(target.parent, stem_of(target.name))
     free = end_of_run(lambda number: os.path.lexists(f"{stem}.new-{number}"))
     latest = f"{stem}.new-{free - 1}" if free > 1 else str(target)
@@ -29,6 +32,20 @@ def move(source: str, sent: os.stat_result, target: Path) -> bool:
     if not (is_moved := _remove(source, sent)):
         os.unlink(path)
     return is_moved
+
+
+def _make_folder(parent: Path, name: str) -> Path:
+    """Under another name, if a file that was moved earlier has this one."""
+    if _is_in_the_way(path := parent / name):
+        stem = parent / stem_of(name)
+        free = end_of_run(lambda number: _is_in_the_way(Path(f"{stem}.new-{number}")))
+        path = Path(f"{stem}.new-{free}")
+    path.mkdir(exist_ok=True)
+    return path
+
+
+def _is_in_the_way(path: Path) -> bool:
+    return os.path.lexists(path) and not path.is_dir()
 
 
 def _is_copy(path: str, source: str) -> bool:

@@ -189,7 +189,7 @@ class Service:
                 outcomes[file] = False
                 continue
             try:
-                outcomes[file] = move(self._folder.path_of(file.name), status, done / file.name)
+                outcomes[file] = move(self._folder.path_of(file.name), status, done, file.name)
             except OSError as error:
                 outcomes[file] = error.with_traceback(None)
         return outcomes

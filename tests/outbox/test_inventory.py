@@ -43,7 +43,7 @@ class Sender:
             moves = self.inventory.take_moves().items()
             path_of = self.folder.path_of
             self.inventory.finish_moves(
-                {f: moving.move(path_of(f.name), status, self.done / f.name) for f, status in moves}
+                {f: moving.move(path_of(f.name), status, self.done, f.name) for f, status in moves}
             )
 
     def run(self, seconds=2):
@@ -227,6 +227,15 @@ def test_a_file_sent_while_mapped_is_hashed_again_once_closed(root, start, moves
     assert sender.stats.files_waiting == 0
 
 
+def test_a_moved_file_does_not_block_a_later_folder_of_its_name(root, start, tmp_path):
+    sender = start(done=(done := tmp_path / "done"))
+    for size, name in enumerate(["thing", "thing", "thing/y", "thing/sub/z"]):
+        write(root / name, size)
+        assert sender.run() == [[name]]
+    places = "thing", "thing.new-1", "thing.new-2/y", "thing.new-2/sub/z"
+    assert [(done / place).stat().st_size for place in places] == [0, 1, 2, 3]
+
+
 def test_a_crash_in_a_move_is_finished_without_sending_or_copying(root, start, tmp_path):
     sender = start()
     write(root / "a", 10)
@@ -244,7 +253,7 @@ def test_a_file_that_takes_the_name_during_a_move_stays(tmp_path, monkeypatch):
 
     path, replace = write(tmp_path / "out/a", 10), os.replace
     monkeypatch.setattr(os, "replace", write_first)
-    assert not moving.move(str(path), path.stat(), tmp_path / "done/a")
+    assert not moving.move(str(path), path.stat(), tmp_path / "done", "a")
     assert (path.stat().st_size, os.listdir(tmp_path / "done")) == (20, [])
 
 
