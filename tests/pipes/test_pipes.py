@@ -10,7 +10,8 @@ import pytest
 
 from fecstream import Datagram, End, FecError, Gap, ReceiverStats, SenderConfig
 from fecstream.emulation import open_proxy
-from fecstream.pipes.receiving import PipeReceiver, Policy
+from fecstream.pipes import receiving
+from fecstream.pipes.receiving import LineMerger, PipeReceiver, Policy
 from fecstream.pipes.sending import send_bytes
 from fecstream.streams.receiving.api import open_receiver
 from fecstream.streams.sending.api import open_sender
@@ -23,7 +24,7 @@ class Scripted:
     stats = ReceiverStats()
 
     def __init__(self, script):
-        self._script = script
+        self._script = iter(script)
 
     async def events(self):
         for event in self._script:
@@ -67,6 +68,60 @@ async def test_only_a_whole_stream_is_a_success(tmp_path, script, policy, writte
     found_bytes, found_problem = await outcome(tmp_path, script, **policy)
     assert found_bytes == written
     assert found_problem is None if problem is None else found_problem.startswith(problem)
+
+
+def test_senders_at_once_keep_their_lines_whole():
+    rng, merger, written = random.Random(1), LineMerger(), b""
+    lines = [[b"%d says %d" % (sender, n) for n in range(200)] for sender in range(3)]
+    unsent = {sender: b"\n".join(each) + b"\n" for sender, each in enumerate(lines)}
+    while unsent:
+        sender, size = rng.choice(list(unsent)), rng.randrange(40)
+        written += merger.add(sender, unsent[sender][:size], 0)
+        unsent[sender] = unsent[sender][size:]
+        if not unsent[sender]:
+            del unsent[sender]
+            written += merger.remove(sender, 0)
+    assert sorted(written.splitlines(), key=lambda line: line[0]) == sum(lines, [])
+
+
+def test_a_partial_line_is_held_only_while_another_sender_is_active():
+    merger = LineMerger()
+    assert merger.add(1, b"a", 0) == b"a"
+    assert merger.add(2, b"one\ntw", 0) == b""
+    assert merger.add(1, b"b\nc", 0) == b"b\none\n"
+    assert merger.remove(1, 0) == b"c\ntw"
+    assert merger.add(2, b"o", 0) == b"o"
+
+
+def test_what_is_held_is_bounded(monkeypatch):
+    for limit in "_LONGEST_LINE", "_MOST_SENDERS", "_MOST_WAITING":
+        monkeypatch.setattr(receiving, limit, 3)
+    merger = LineMerger()
+    assert merger.add(1, b"alone", 0) == b"alone"
+    assert merger.add(2, b"many\n", 0) == b"\nmany\n"
+    assert merger.add(2, b"long", 0) == b"long\n"
+    assert [merger.add(n, b"%d" % n, 0) for n in (1, 2, 3, 4)] == [b"", b"", b"", b"1\n"]
+
+
+async def test_a_stalled_line_holds_up_others_briefly_and_stopping_loses_nothing(monkeypatch):
+    monkeypatch.setattr(receiving, "_LONGEST_WAIT", 0.05)
+    ours, theirs = os.pipe()
+    with open(ours, "rb", 0) as reader, open(theirs, "wb"):
+        async with (
+            asyncio.timeout(20),
+            open_receiver(HERE) as receiver,
+            open_sender(receiver.address) as first,
+            open_sender(receiver.address) as second,
+        ):
+            pipe = PipeReceiver(receiver, Policy(is_forever=True))
+            writing = asyncio.create_task(pipe.write_to(theirs))
+            steps = (first, b"a", b"a"), (second, b"b\n", b"\nb\n"), (second, b"c\nd", b"c\n")
+            for sender, data, written in steps:
+                await sender.send(data)
+                assert await asyncio.to_thread(reader.read, 99) == written
+            writing.cancel()
+            await asyncio.wait([writing])
+            assert await asyncio.to_thread(reader.read, 99) == b"d"
 
 
 async def test_bulk_input_fills_its_packets(tmp_path):
