@@ -77,14 +77,14 @@ class Inventory:
         self._stats.files_waiting = len(self._to_send)
         return bool(self._scan or self._new_folders)
 
-    def take(self, most_bytes: float) -> Candidates:
+    def take(self, most_bytes: float, most_files: int) -> Candidates:
         """The files for the next broadcast. It waits a moment for those that are nearly due."""
         now, backlog, candidates = self._clock(), self._to_send, Candidates()
         is_gathering = backlog.earliest(after=now) < now + _GATHERING_GAP
         if is_gathering and backlog.earliest() > now - _LONGEST_GATHERING:
             return candidates
         self._taken_open.clear()
-        for file in backlog.due(now, MOST_FILES):
+        for file in backlog.due(now, min(most_files, MOST_FILES)):
             if not (status := self._confirm(file, backlog)):
                 continue
             sent = self._record.get(file.name)

@@ -41,6 +41,7 @@ Result = TypeVar("Result")
 _TICK = 0.1
 _LONGEST_PAUSE = 5.0  # between broadcasts that fail
 _BATCH_SECONDS, _BATCH_OUTAGES, _BATCH_BYTES = 1.0, 10, 2**26
+_FILES_A_SECOND = 1024  # few, since a restart repeats the broadcast that was under way
 
 
 class Service:
@@ -109,8 +110,9 @@ class Service:
         # Short enough not to hold up the next, but long enough to share the cost of an outage.
         seconds = _BATCH_SECONDS + _BATCH_OUTAGES * config.outage
         most_bytes = _BATCH_BYTES if config.max_rate == math.inf else config.rate / 8 * seconds
+        most_files = round(_FILES_A_SECOND * seconds)
         while True:
-            if not (candidates := await self._in_books(self._inventory.take, most_bytes)):
+            if not (candidates := await self._in_books(self._inventory.take, most_bytes, most_files)):
                 await asyncio.sleep(_TICK)
                 continue
             hash_files = functools.partial(Batch, candidates, self._folder, self._stop)

@@ -37,7 +37,7 @@ class Sender:
         for _ in range(round(10 * seconds)):
             self.now += 0.1
             self.inventory.survey(set(), are_all=False)
-            files = batch.Batch(self.inventory.take(10**6), self.folder, threading.Event())
+            files = batch.Batch(self.inventory.take(10**6, 99), self.folder, threading.Event())
             if numbering := self.inventory.begin(files):
                 yield files, numbering
             moves = self.inventory.take_moves().items()

@@ -48,6 +48,18 @@ async def test_events_alone_bring_files_even_to_a_folder_made_anew(root, tmp_pat
         assert outbox.stats.last_success
 
 
+async def test_a_backlog_goes_in_small_broadcasts(root, monkeypatch):
+    monkeypatch.setattr("fecstream.outbox.service._FILES_A_SECOND", 2)
+    for name in "abc":
+        write(root / name, 10)
+    async with (
+        asyncio.timeout(20),
+        fecstream.open_file_receiver("127.0.0.1:0", root.with_name("in")) as receiver,
+        fecstream.open_outbox(root, receiver.address) as outbox,
+    ):
+        assert len((await anext(outbox.broadcasts())).names) == 2
+
+
 async def test_a_long_ending_does_not_hold_up_the_next_broadcast(root, monkeypatch):
     monkeypatch.setattr("fecstream.files.sending.core.SHORTEST_ENDING", 1000)
     monkeypatch.setattr("fecstream.files.sending.ending.SHORTEST_ENDING", 0.01)
