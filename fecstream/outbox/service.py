@@ -112,7 +112,9 @@ class Service:
         most_bytes = _BATCH_BYTES if config.max_rate == math.inf else config.rate / 8 * seconds
         most_files = round(_FILES_A_SECOND * seconds)
         while True:
-            if not (candidates := await self._in_books(self._inventory.take, most_bytes, most_files)):
+            if not (
+                candidates := await self._in_books(self._inventory.take, most_bytes, most_files)
+            ):
                 await asyncio.sleep(_TICK)
                 continue
             hash_files = functools.partial(Batch, candidates, self._folder, self._stop)

@@ -130,7 +130,6 @@ class PipeReceiver:
                     async with asyncio.timeout(lines.deadline and lines.deadline - monotonic()):
                         event = await anext(events)
                 except TimeoutError:
-                    events = self._receiver.events()  # the timeout has ended the last iterator
                     await self._write(output, lines.release(monotonic()))
                     continue
                 if isinstance(event, End) and not event.clean:

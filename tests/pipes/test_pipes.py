@@ -5,6 +5,7 @@ import contextlib
 import os
 import random
 import subprocess
+from itertools import chain
 
 import pytest
 
@@ -24,7 +25,7 @@ class Scripted:
     stats = ReceiverStats()
 
     def __init__(self, script):
-        self._script = iter(script)
+        self._script = script
 
     async def events(self):
         for event in self._script:
@@ -81,7 +82,7 @@ def test_senders_at_once_keep_their_lines_whole():
         if not unsent[sender]:
             del unsent[sender]
             written += merger.remove(sender, 0)
-    assert sorted(written.splitlines(), key=lambda line: line[0]) == sum(lines, [])
+    assert sorted(written.splitlines(), key=lambda line: line[0]) == [*chain(*lines)]
 
 
 def test_a_partial_line_is_held_only_while_another_sender_is_active():
