@@ -133,6 +133,7 @@ local STREAM_PROBE = {
     integer(8, "stream.settled", "Settled before"),
     flag(1, "stream.waiting", "Waiting for progress", 1),
 }
+local STREAM_TIMEOUT = { integer(2, "stream.timeout", "Timeout (s)") }
 local STREAM_REPORT = {
     ABOUT, integer(8, "stream.wanted", "First position wanted"), integer(4, "stream.room", "Room"),
 }
@@ -236,7 +237,10 @@ local function probe(reader)
     reader:read(PROBE)
     for _ = 1, calls do reader:read(CALL, "Call") end
     local about = reader:peek(0)
-    if about == ABOUT_STREAM then reader:read(STREAM_PROBE) end
+    if about == ABOUT_STREAM then
+        reader:read(STREAM_PROBE)
+        if reader:left() >= 2 then reader:read(STREAM_TIMEOUT) end
+    end
     if about == ABOUT_FILES then reader:read(FILES_PROBE) end
 end
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from fecstream.feedback.format import Report
+from fecstream.feedback.format import Probe, Report
 from fecstream.files.numbering import Numbering, SignOfLife
 from fecstream.streams.format import Progress, Status
 from fecstream.wire.header import HEADER, SEALED, Kind
@@ -72,7 +72,8 @@ def probe(body):
     calls = {"receiver": list(it.calls), "report": [report for report, _ in it.calls.values()]}
     calls["wish"] = [wish for _, wish in it.calls.values()]
     if stream := Status.decode(it.body):
-        status = named("stream", dict(zip(("oldest", "settled", "waiting"), stream, strict=True)))
+        status = dict(zip(("oldest", "settled", "waiting", "timeout"), stream, strict=True))
+        status = named("stream", status | {"timeout": stream.timeout or []})
     else:
         status = named("files", vars(reader_feedback.read_sender_status(it.body)))
     return named("probe", fields) | named("call", calls) | status
@@ -162,10 +163,12 @@ def packets():
         for kind in {data[7] for data in datagrams}:
             alike = [data for data in datagrams if data[7] == kind]
             chosen += [*alike[:: 1 + len(alike) // PER_KIND], alike[-1]]
-    # Beside the recordings: a stream's report, a sign of life, and a broadcast that was cut short.
+    # Beside the recordings: a stream's report and probe, a sign of life, and a cut broadcast.
     header = next(data for data in chosen if data[7] == Kind.REPORT)[HEADER.size :]
     holes = Progress(7, 900, [range(9, 12), range(400, 401)]).encode()
     chosen.append(packet(Kind.REPORT, Report.decode(header)._replace(body=holes).encode()))
+    asking = Probe(1, 0, 0, 0, 1, 0, 0, 0, {}, Status(3, 5, True, timeout=300).encode())
+    chosen.append(packet(Kind.PROBE, asking.encode()))
     sign = SignOfLife(Numbering("0123456789abcdef", 3, 4, 2**60), 30).encode()
     return [*chosen, packet(Kind.SIGN_OF_LIFE, sign), packet(Kind.BROADCAST_END, b"\1")]
 

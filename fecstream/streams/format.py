@@ -11,9 +11,11 @@ RESENT = 0x8000
 MARK_LATENCY = struct.Struct("<H")
 NO_PROMISE = MAX_POSITION
 MAX_HOLES = 200
+MAX_TIMEOUT = 0xFFFF
 
 _VERSION = 1
 _STATUS = struct.Struct("<BQQ?")
+_TIMEOUT = struct.Struct("<H")
 _PROGRESS = struct.Struct("<BQI")
 _HOLE = struct.Struct("<HH")  # frames held; frames missing after those
 _LONGEST_RUN = 0xFFFF
@@ -37,15 +39,21 @@ class Status(NamedTuple):
     """The frames before this have had all the repair that they will get unasked."""
     is_waiting: bool
     """It cannot go on, or end, until it hears of progress."""
+    timeout: int = 0
+    """The seconds of silence that a reliable stream outlasts. 0 for any other."""
 
     def encode(self) -> bytes:
-        return _STATUS.pack(_VERSION, *self)
+        fixed = _STATUS.pack(_VERSION, self.oldest, self.settled, self.is_waiting)
+        return fixed + _TIMEOUT.pack(self.timeout) if self.timeout else fixed
 
     @classmethod
     def decode(cls, body: bytes) -> Self | None:
         if len(body) < _STATUS.size or body[0] != _VERSION:
             return None
-        return cls(*_STATUS.unpack_from(body)[1:])
+        _, oldest, settled, is_waiting = _STATUS.unpack_from(body)
+        has_timeout = len(body) >= _STATUS.size + _TIMEOUT.size
+        (timeout,) = _TIMEOUT.unpack_from(body, _STATUS.size) if has_timeout else (0,)
+        return cls(oldest, settled, is_waiting, timeout)
 
 
 class Progress(NamedTuple):

@@ -41,12 +41,23 @@ def test_repair_follows_the_loss(link, options, most):
     assert repair < most
 
 
-def test_bursts_of_loss_do_not_slow_a_live_stream():
+@pytest.mark.parametrize(("burst", "count", "most"), [(10, 4500, 0.002), (30, 3000, 0.05)])
+def test_bursts_of_loss_do_not_slow_a_live_stream(burst, count, most):
     world = Duplex(feedback=True, latency=0.4)
-    station = world.add_receiver(LOSSY | {"burst": 10})
-    world.send(4500, 500, size=1316)
+    station = world.add_receiver(LOSSY | {"burst": burst})
+    world.send(count, 500, size=1316, burst=2)
+    assert world.sender.rate > 10e6
     world.close()
-    assert world.outcome(station).missed < 0.002
+    assert world.outcome(station).missed < most
+
+
+def test_jitter_does_not_slow_a_live_stream():
+    world = Duplex(feedback=True, latency=0.4)
+    station = world.add_receiver({"delay": 0.02, "jitter": 0.05})
+    world.send(1800, 300, size=1200, burst=3)
+    assert world.sender.rate > 10e6
+    world.close()
+    assert world.outcome(station).missed == 0
 
 
 @pytest.mark.parametrize("latency", [None, 0.4])
@@ -133,6 +144,57 @@ def test_a_reliable_stream_fails_rather_than_lose_a_message(heard_until, cause):
     world.send(10, 10)
     with pytest.raises(NetworkError, match=cause):
         world.close()
+
+
+@pytest.mark.parametrize(("once", "ends"), [(False, [False, True]), (True, [True])])
+@pytest.mark.parametrize("is_busy", [False, True])
+def test_a_reliable_stream_outlasts_an_outage_within_its_timeout(is_busy, once, ends):
+    world = Duplex(reliable=True, timeout=15)
+    station = world.add_receiver(FAR, once=once)
+    station.drop = lambda _: 1 < world.now < 14
+    world.send(20 if is_busy else 5, 10)
+    world.wait(14)
+    world.send(5, 10)
+    world.close()
+    assert (len(station.arrivals), station.gaps, station.ends) == (len(world.sizes), [], ends)
+
+
+def test_a_reliable_sender_that_has_gone_is_reported_once_and_then_forgotten():
+    world = Duplex(reliable=True, timeout=2)
+    station = world.add_receiver()
+    world.send(5, 10)
+    station.drop = lambda _: True
+    world.wait(11)
+    assert (station.ends, station.core.stats.senders) == ([False], 1)
+    world.wait(2)
+    assert (station.ends, station.core.stats.senders) == ([False], 0)
+
+
+@pytest.mark.parametrize(
+    ("outage", "is_answered", "seconds"), [(0, True, 0.3), (2, True, 2.3), (0, False, 3.2)]
+)
+def test_a_reliable_end_is_repeated_until_it_is_acknowledged(outage, is_answered, seconds):
+    world = Duplex(reliable=True)
+    station = world.add_receiver(FAR)
+    world.send(5, 10)
+    world.wait(10 - world.now)
+    station.drop = lambda _: world.now < 10 + outage
+    station.drop_report = lambda _: not is_answered
+    world.close()
+    assert station.ends == [True]
+    assert world.now - 10 == pytest.approx(seconds, abs=0.15)
+
+
+async def test_a_receiver_that_closes_at_the_end_still_acknowledges_it():
+    async def send(address):
+        async with open_sender(address, reliable=True) as sender:
+            await sender.send(b"all")
+        return sender.stats
+
+    async with open_receiver(HERE, once=True) as receiver:
+        sending = asyncio.create_task(send(receiver.address))
+        assert [message async for message in receiver] == [b"all"]
+    assert (await sending).receivers == 0
 
 
 def test_reports_reach_a_sender_by_way_of_a_receiver_on_its_socket():

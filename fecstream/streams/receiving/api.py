@@ -142,3 +142,4 @@ async def open_receiver(
         receiver = Receiver(socket, workers, config)
         with receiver._driver:
             yield receiver
+            receiver._driver.advance()  # a reliable sender waits to hear that its end arrived

@@ -107,8 +107,7 @@ class StreamReceiver(Core[Output]):
         self._next_tick = now + min(_LONGEST_TICK, max(_SHORTEST_TICK, pause))
         for stream in self._streams.all() if is_drained else ():
             stream.expire(now)
-            if now - stream.last_heard >= SENDER_TIMEOUT + self._config.max_wait:
-                stream.close()
+            self._check_silence(stream, now)
             self._changed[stream.session] = stream
 
     def poll_events(self) -> list[Output]:
@@ -119,6 +118,14 @@ class StreamReceiver(Core[Output]):
                 break
         events, self._events = self._events, []
         return events
+
+    def _check_silence(self, stream: IncomingStream, now: float) -> None:
+        """A reliable stream is reported silent like any other, but kept while it may return."""
+        overdue = now - stream.last_heard - SENDER_TIMEOUT - self._config.max_wait
+        if overdue >= stream.timeout:
+            stream.close()
+        elif overdue >= 0 and not self._config.once and (end := stream.take_end()):
+            self._events.append(end)
 
     def _step(self, stream: IncomingStream) -> None:
         if job := stream.poll_job():
@@ -191,14 +198,13 @@ class StreamReceiver(Core[Output]):
         self._remove(newcomer)
 
     def _remove(self, stream: IncomingStream) -> End | None:
-        reached, closed = stream.release(), self._streams.closed
+        if stream.reporting and stream.timeout and stream.has_ended:
+            self._reports.extend(stream.reporting.acknowledge_end(self._now))
         self._streams.remove(stream.session)
         self.stats.senders -= 1
         self._reporting -= stream.reporting is not None
-        # Stale packets of a sender that has gone open its stream again, but are no news.
-        has_news = reached.sequence > closed.recall(stream.session, 0).sequence
-        closed.record(stream.session, stream.started, reached)
-        return End(stream.session, reached.ended) if reached.ended or has_news else None
+        self._streams.closed.record(stream.session, stream.started, stream.release())
+        return stream.take_end()
 
     def _make_room(self) -> bool:
         """Past the limit, have the stream that holds the most give some up. False if none must."""

@@ -8,7 +8,7 @@ from typing import Any
 from fecstream.core import Job
 from fecstream.streams import format
 from fecstream.streams.config import ReceiverConfig
-from fecstream.streams.events import Output, ReceiverStats
+from fecstream.streams.events import End, Output, ReceiverStats
 from fecstream.streams.format import MARK_LATENCY, NO_PROMISE, RESENT
 from fecstream.streams.receiving.blocks import BlockRecovery
 from fecstream.streams.receiving.buffer import FrameBuffer, MemoryAccount
@@ -48,6 +48,7 @@ class IncomingStream:
         self.max_wait = config.max_wait
         self.memory = MemoryAccount(total)
         self.is_closing = False
+        self._sequence_at_end = start.sequence
         self.reporting: Reporting | None = None
         self._stats, self._key, self._latency = stats, config.key, 0.0
         self._buffer = FrameBuffer(self.memory)
@@ -64,6 +65,11 @@ class IncomingStream:
     @property
     def has_ended(self) -> bool:
         return self._ending is not None and self._reassembler.position >= self._ending.position
+
+    @property
+    def timeout(self) -> int:
+        """The seconds of silence that its sender outlasts, if that is reliable, or else 0."""
+        return self.reporting.status.timeout if self.reporting else 0
 
     @property
     def deadline(self) -> float:
@@ -162,6 +168,12 @@ class IncomingStream:
         self.is_closing = True
         sequence = (self._ending or self._milestones.newest).sequence
         self._reassembler.give_up(max(self._buffer.end, self._horizon), sequence)
+
+    def take_end(self) -> End | None:
+        """None if it is no news, as when stale packets of a sender that has gone open it again."""
+        before, self._sequence_at_end = self._sequence_at_end, self._reassembler.sequence
+        is_news = self.has_ended or self._sequence_at_end > before
+        return End(self.session, self.has_ended) if is_news else None
 
     def release(self) -> Checkpoint:
         """After the last step of closing: free its memory, and say how far it got."""

@@ -5,8 +5,10 @@ import math
 import random
 from collections.abc import Callable
 
-from fecstream.feedback.reporter import Reporter
+from fecstream.core import Transmit
+from fecstream.feedback.reporter import ALLOWANCE, SHARE, Reporter
 from fecstream.keys import Key
+from fecstream.packets import Packets
 from fecstream.streams.format import FRAME_COST, MAX_HOLES, MAX_ROOM, NO_PROMISE, Progress, Status
 from fecstream.streams.receiving.buffer import FrameBuffer
 from fecstream.streams.receiving.reassembler import Reassembler
@@ -15,6 +17,7 @@ from fecstream.wire.counters import PacketStats
 from fecstream.wire.header import Kind, Run
 
 _HEARTBEAT = 1.0
+_FINAL_COPIES = 3
 _FURTHEST_HOLE = 2**14  # from the cursor, which bounds the work of a report
 
 
@@ -51,6 +54,16 @@ class Reporting:
             self._announced_at = now
             self.reporter.announce(now)
         self._has_new_probe = False
+
+    def acknowledge_end(self, now: float) -> list[Transmit]:
+        """The final report. It waits for neither turn nor credit, as the receiver may now close."""
+        reporter = self.reporter
+        reporter.count(0, int(ALLOWANCE / SHARE))
+        reporter.finish(now)
+        due = max(now, reporter.deadline)
+        if due == math.inf or (report := reporter.poll_transmit(due)) is None:
+            return []
+        return [Transmit(Packets.of(report.packets.to_list() * _FINAL_COPIES), report.to)]
 
     def _has_news(self, now: float) -> bool:
         if self.reporter.is_left_behind or not self.reporter.is_acknowledged:

@@ -140,6 +140,12 @@ async def open_sender(
             await sender._drain()
 
 
+async def wait_for_failure(sender: Sender) -> None:
+    """For a caller that has nothing to send. The next `send` or `flush` raises the failure."""
+    with contextlib.suppress(Exception):
+        await sender._driver.run()
+
+
 def _checked(message: BytesLike) -> bytes:
     try:
         view = memoryview(message)

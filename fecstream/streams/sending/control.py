@@ -9,13 +9,13 @@ from fecstream.core import Transmit
 from fecstream.errors import NetworkError
 from fecstream.feedback.loss import Loss
 from fecstream.feedback.sender import Feedback, Heard
-from fecstream.feedback.steps import MOST_ASSUMED_LOSS
 from fecstream.packets import Packets
 from fecstream.streams.config import SenderConfig
 from fecstream.streams.events import SenderStats
-from fecstream.streams.format import MAX_ROOM, NO_PROMISE, RESENT, Progress, Status
+from fecstream.streams.format import MAX_ROOM, MAX_TIMEOUT, NO_PROMISE, RESENT, Progress, Status
 from fecstream.streams.sending.audience import Audience
 from fecstream.streams.sending.coding import Coder, Path
+from fecstream.streams.sending.floor import RateFloor
 from fecstream.streams.sending.redundancy import LossModel
 from fecstream.streams.sending.resending import Round, SentFrames
 from fecstream.values import Address
@@ -27,6 +27,7 @@ from fecstream.wire.protection import MAX_LOSS
 
 _PATIENCE = 3.0  # with a silent receiver, unless the stream is reliable
 _LONGEST_KEPT = 5.0
+_LONGEST_UNANSWERED_END = 3.0  # a receiver that has the end may have closed
 _SHORTEST_GAP, _LONGEST_GAP = 0.005, 0.025  # between probes, while answers are awaited
 _LOSSY, _ROOM_PER_PROBE = 0.02, 5000
 _REMEMBERED_PROBES = 2**13
@@ -36,7 +37,6 @@ _OVERDUE = 0.62  # frames whose fate is unknown for this long get repair after a
 _WINDOW_SETTLES = 0.5
 _LONGEST_ENDING = 1.5
 
-_RECENTLY, _LEAST_QUEUE, _LONGER_THAN_A_BURST = 0.5, 0.01, 3.0  # seconds
 _NO_REPAIR = LossModel(0.0)
 
 
@@ -81,8 +81,11 @@ class Control:
         self._settled, self._rate = coder.end, self._feedback.rate
         self._measured: LossModel | None = None
         self._is_on_request = self._is_resend_due = False
-        self._started = self._bearable_at = self._waiting_since = self._last_frame_at = now
-        self._paused_at = self._probed_at = self._answered_at = self._next_review = -math.inf
+        self._floor = RateFloor(now)
+        self._timeout = math.ceil(min(config.timeout, MAX_TIMEOUT)) if config.reliable else 0
+        self._ended_at: float | None = None
+        self._started = self._waiting_since = self._last_frame_at = now
+        self._probed_at = self._answered_at = self._next_review = -math.inf
         coder.follow(Path(needs_blocks=True))
 
     @property
@@ -108,6 +111,15 @@ class Control:
             return not self.config.reliable
         latency = self.config.latency or math.inf
         return not self._sent or now > self._last_frame_at + _LONGEST_ENDING * latency
+
+    def note_end(self, now: float) -> None:
+        self._ended_at = now
+
+    def must_repeat_end(self, now: float) -> bool:
+        """A receiver of a reliable stream leaves the audience by acknowledging the end."""
+        if self._ended_at is None or not (self.config.reliable and self._audience):
+            return False
+        return now < self._ended_at + min(self.config.timeout, _LONGEST_UNANSWERED_END)
 
     def note_frames(self, labels: Sequence[int], payloads: list[bytes], now: float) -> None:
         if not self._sent and not self.is_waiting:
@@ -139,12 +151,12 @@ class Control:
         feedback, probes_before = self._feedback, self._feedback.probes_sent
         is_promised = self.config.reliable or self._audience or now < self._started + _PATIENCE
         oldest = self._sent.oldest if is_promised else NO_PROMISE
-        feedback.body = Status(oldest, self._settled, self.is_waiting).encode()
+        feedback.body = Status(oldest, self._settled, self.is_waiting, self._timeout).encode()
         transmit = feedback.poll_transmit(
             now, budget, lambda now, budget: self._resend(now, budget) or poll_new(now, budget)
         )
         if transmit is None:
-            self._paused_at = now
+            self._floor.note_pause(now)
         elif feedback.probes_sent > probes_before:
             self._probed_at, self._probes[feedback.probes_sent] = now, _Probed(now, self._settled)
             self._offset_at_probe = self._sent.offset
@@ -161,11 +173,9 @@ class Control:
             else:
                 drop(self.report_stats, Drop.MALFORMED)
         self._review(now)
-        if (self._stats.loss or 0) < MOST_ASSUMED_LOSS:
-            self._bearable_at = now
+        self._floor.note_path(self._audience.queue, self._stats.loss or 0, now)
         if not feedback.have_reports_stopped:
-            least = self._rate if self._is_unhindered(now) else 0
-            self._rate = max(feedback.rate, least)
+            self._rate = max(feedback.rate, self._floor.update(self._rate, self._stats.bytes, now))
         if loss := feedback.loss:
             self._measured, self._stats.loss = _model_of(loss), loss.share
         self._stats.round_trip = feedback.round_trip
@@ -183,12 +193,6 @@ class Control:
         is_busy = self._sent.offset >= self._offset_at_probe + _ROOM_PER_PROBE
         gap = _SHORTEST_GAP if is_lossy and is_busy else self._gap
         return self._probed_at + gap if awaits_answer else math.inf
-
-    def _is_unhindered(self, now: float) -> bool:
-        """If so, a lower rate would only answer a burst of loss by making messages late."""
-        is_overwhelmed = now > self._bearable_at + _LONGER_THAN_A_BURST
-        has_time_to_spare = now < self._paused_at + _RECENTLY
-        return has_time_to_spare and not is_overwhelmed and self._audience.queue < _LEAST_QUEUE
 
     def _take(self, heard: Heard, progress: Progress, now: float) -> None:
         limit = self._sent.offset_of(progress.position) + min(progress.room, MAX_ROOM)
@@ -234,6 +238,8 @@ class Control:
         self._choose_repair(now)
 
     def _check_delivery(self, gone: int, now: float) -> None:
+        if self._ended_at is not None:  # every message has been confirmed
+            return
         timeout = self.config.timeout
         if gone:
             raise NetworkError("a receiver fell silent or behind, and may not have every message")

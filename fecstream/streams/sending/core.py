@@ -28,8 +28,7 @@ MARK_INTERVAL = 0.5
 """An idle sender says this often where it stands, which shows a receiver what it has missed."""
 ENDING_INTERVAL = 0.003
 """Between the copies of the last mark, so that one burst of loss cannot take them all."""
-_RELIABLE_ENDINGS = 40
-_CALLING_INTERVAL = 0.05  # between marks that tell receivers of the latency, or look for one
+_CALLING_INTERVAL = 0.05  # between marks that give the latency, or await an answer
 _PACKING_SECONDS = 0.002
 
 
@@ -258,9 +257,10 @@ class StreamSender(Core[Never]):
 
     def _end_if_due(self, now: float) -> None:
         if self._control is None or self._control.may_end(now):
-            copies = protection.copies(self.config, protection.STREAM_FAILURE)
-            self._endings_left = max(copies, _RELIABLE_ENDINGS * self.config.reliable)
+            self._endings_left = protection.copies(self.config, protection.STREAM_FAILURE)
             self._is_ending, self._next_mark = False, now
+            if self._control:
+                self._control.note_end(now)
 
     def _add_mark(self, now: float) -> None:
         sequence = self._labels[0] >> frames.SEQUENCE_SHIFT if self._labels else self._sequence
@@ -270,3 +270,5 @@ class StreamSender(Core[Never]):
         interval = _CALLING_INTERVAL if is_calling else MARK_INTERVAL
         self._marked_at = now
         self._next_mark = now + (ENDING_INTERVAL if self._endings_left else interval)
+        if not self._endings_left and self._control and self._control.must_repeat_end(now):
+            self._endings_left, self._next_mark = 1, now + _CALLING_INTERVAL
