@@ -52,7 +52,7 @@ def test_bursts_of_loss_do_not_slow_a_live_stream(burst, count, most):
 
 
 def test_jitter_does_not_slow_a_live_stream():
-    world = Duplex(feedback=True, latency=0.4)
+    world = Duplex(seed=2, feedback=True, latency=0.4)
     station = world.add_receiver({"delay": 0.02, "jitter": 0.05})
     world.send(1800, 300, size=1200, burst=3)
     assert world.sender.rate > 10e6
