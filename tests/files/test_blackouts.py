@@ -204,7 +204,9 @@ def test_the_advice_works_on_the_same_link_though_the_transfer_is_then_longer(
             return recording.receive((recording.times - 0.1) % 0.5 >= 0.2, tmp_path)
         return recording.receive(recording.link(loss=0.3), tmp_path, copies=2)
 
-    assert attempt(**advice_in(attempt().problem)).complete
+    problem = attempt().problem
+    assert kind != "doubled" or "measured loss 30%" in problem
+    assert attempt(**advice_in(problem)).complete
 
 
 def test_a_blackout_that_takes_the_ending_too_is_not_mismeasured(record, tmp_path):
