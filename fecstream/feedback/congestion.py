@@ -42,6 +42,7 @@ _STARTUP_QUEUE = 0.02  # a false alarm costs most at the start, when noise is no
 _DEEP_QUEUE, _DEEP_BITS = 0.025, 72_000
 _OUTAGE_MEMORY = 10.0  # seconds
 _CLEAN = 0.02  # TCP cannot compete at more loss than this
+_IN_ORDER = 0.01  # seconds; more reordering than this can hide the loss of a step
 
 
 class _Phase(enum.Enum):
@@ -136,7 +137,8 @@ class CongestionController:
 
     def _finish(self, step: Step) -> None:
         self.is_underused = step.sent_rate < _LOWER_GAIN * self.rate
-        self._queue.end_step(self._least_queue, self._share, may_be_tcp=step.loss.share < _CLEAN)
+        may_be_tcp = step.loss.share < _CLEAN and self._disruptions.reordering < _IN_ORDER
+        self._queue.end_step(self._least_queue, self._share, may_be_tcp)
         if step.has_paused:  # to find out by slowing down would cost a live stream too much
             self._baseline.take_as_random(step.loss)
         match self._phase:

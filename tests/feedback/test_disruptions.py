@@ -2,6 +2,7 @@
 
 import pytest
 
+from fecstream.emulation import Link, LinkConfig
 from fecstream.feedback.disruptions import Disruptions
 from fecstream.feedback.steps import Sample
 from tests.feedback import scenarios
@@ -37,13 +38,17 @@ def test_outages_that_take_much_of_the_time_count_too():
     ids=["bursts", "blackouts", "reordering"],
 )
 def test_a_file_keeps_most_of_the_link(link, tmp_path):
-    (tmp_path / "file").write_bytes(bytes(12_000_000))
+    (tmp_path / "file").write_bytes(bytes(20_000_000))
     with TwoWay() as network:
-        network.add(tmp_path / "out", {"delay": 0.025, "queue": 0.1} | link)
+        member = network.add(tmp_path / "out")
+        link = {"rate": "20M", "delay": 0.025, "queue": 0.1} | link
+        member.forward, member.backward = (Link(LinkConfig(seed=s, **link)) for s in (4, 5))
         network.send(tmp_path / "file")
         network.run(4)
+        network.sent.clear()
+        network.run(3)
 
-        assert 0.5 < 8 * sum(each.size for each in network.sent) / 4 / 20e6 < 1.3
+        assert 0.7 < 8 * sum(each.size for each in network.sent) / 3 / 20e6 < 1.3
 
 
 def test_loss_of_more_than_half_is_found_to_be_random():
