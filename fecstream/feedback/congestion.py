@@ -18,7 +18,6 @@ import random
 from collections import deque
 
 from fecstream.feedback.delay import QueueWatch
-from fecstream.feedback.disruptions import Disruptions
 from fecstream.feedback.loss import Loss
 from fecstream.feedback.steps import Baseline, Sample, Step
 
@@ -40,9 +39,7 @@ _SHORTEST_STEP, _FEWEST_PACKETS = 0.025, 12
 _LEAST_QUEUE, _HALF_PACKET_BITS = 0.004, 6000
 _STARTUP_QUEUE = 0.02  # a false alarm costs most at the start, when noise is not yet known
 _DEEP_QUEUE, _DEEP_BITS = 0.025, 72_000
-_OUTAGE_MEMORY = 10.0  # seconds
 _CLEAN = 0.02  # TCP cannot compete at more loss than this
-_IN_ORDER = 0.01  # seconds; more reordering than this can hide the loss of a step
 
 
 class _Phase(enum.Enum):
@@ -62,14 +59,13 @@ class CongestionController:
         self.is_underused = False
         """Whether something else held the last step well under `rate`."""
         self._chance, self._queue, self._baseline = chance, QueueWatch(queue), Baseline()
-        self._disruptions = Disruptions()
         self._phase, self._gain = _Phase.RAISE, _STARTUP_GAIN
         self._began = self._round_trip = self._next_raise = 0.0
         self._first: Sample | None = None  # of this step
         self._end_of_raise: Sample | None = None
         self._steps_left = self._clear_raises = 0
         self._is_shallow, self._share = False, 0.5  # of the bottleneck, as far as it can tell
-        self._cruise_loss, self._has_cruised = Loss(), False
+        self._cruise_loss = Loss()
         self._stretch = 1.0  # passed rate over sent rate, in the last step with a queue
         self._cuts: deque[tuple[float, Loss]] = deque(maxlen=3)  # the capacity, and what cut it
 
@@ -77,26 +73,8 @@ class CongestionController:
         """Take the sample of a newer probe. `round_trip` should leave out queueing."""
         self._round_trip = round_trip
         self._queue.add(sample.sent_at, sample.received_at)
-        counted = self._disruptions.without_outages(sample)
-        if counted and counted.sent_at >= self._began:
-            self._extend_step(counted, burstiness, now)
-
-    def random_part(self, loss: Loss) -> Loss:
-        """What will go on of a recent `loss`, now that the rate has answered it."""
-        baseline = self._baseline
-        if self._began < self._disruptions.outage_at + _OUTAGE_MEMORY:  # the baseline omits them
-            return loss
-        return baseline.loss if baseline.loss.packets and baseline.is_exceeded_by(loss) else loss
-
-    def restart_step(self, now: float) -> None:
-        """Disregard what was sent until now, as after a blackout."""
-        self._disruptions.restart()
-        self._begin_step(now)
-
-    def _begin_step(self, now: float) -> None:
-        self._began, self._first, self._end_of_raise = now, None, None
-
-    def _extend_step(self, sample: Sample, burstiness: float, now: float) -> None:
+        if sample.sent_at < self._began:
+            return
         if self._end_of_raise:
             self._note_overflow(Step.between(self._end_of_raise, sample, burstiness), now)
         first = self._first = self._first or sample
@@ -107,18 +85,26 @@ class CongestionController:
         if self._is_conclusive(step):
             was_raising = self._phase is _Phase.RAISE and self.has_found_limit
             self._finish(step)
-            self._begin_step(now)
+            self.restart_step(now)
             self._end_of_raise = first if was_raising and self._phase is _Phase.LOWER else None
+
+    def random_part(self, loss: Loss) -> Loss:
+        """What will go on of a recent `loss`, now that the rate has answered it."""
+        baseline = self._baseline
+        return baseline.loss if baseline.loss.packets and baseline.is_exceeded_by(loss) else loss
+
+    def restart_step(self, now: float) -> None:
+        """Disregard what was sent until now, as after a blackout."""
+        self._began, self._first, self._end_of_raise = now, None, None
 
     @property
     def _shortest_step(self) -> float:
-        least = max(_SHORTEST_STEP, 4 * self._disruptions.reordering)
-        return max(self._round_trip / (2 if self.has_found_limit else 4), least)
+        return max(self._round_trip / (2 if self.has_found_limit else 4), _SHORTEST_STEP)
 
     @property
     def _least_queue(self) -> float:
         least = max(_LEAST_QUEUE, self._round_trip / 16) / (2 if self._is_shallow else 1)
-        return least + _HALF_PACKET_BITS / self.capacity + 2 * self._disruptions.reordering
+        return least + _HALF_PACKET_BITS / self.capacity
 
     @property
     def _has_queue(self) -> bool:
@@ -137,8 +123,7 @@ class CongestionController:
 
     def _finish(self, step: Step) -> None:
         self.is_underused = step.sent_rate < _LOWER_GAIN * self.rate
-        may_be_tcp = step.loss.share < _CLEAN and self._disruptions.reordering < _IN_ORDER
-        self._queue.end_step(self._least_queue, self._share, may_be_tcp)
+        self._queue.end_step(self._least_queue, self._share, may_be_tcp=step.loss.share < _CLEAN)
         if step.has_paused:  # to find out by slowing down would cost a live stream too much
             self._baseline.take_as_random(step.loss)
         match self._phase:
@@ -161,8 +146,7 @@ class CongestionController:
             self._keep_raising(step)
             return
         found = min(self._baseline.carried_at_most(step), step.sent_rate, self.rate)
-        may_be_chance = not is_lossy and found > _AFTER_LOSS_GAIN * step.passed_rate
-        if self._baseline.loss.packets and may_be_chance:
+        if self._baseline.loss.packets and not is_lossy:
             found = min(step.passed_rate, step.sent_rate)
         self._measure_share(step, found)
         if not self.has_found_limit:
@@ -249,7 +233,6 @@ class CongestionController:
         if self._steps_left <= 0 and self._began >= self._next_raise and not self._has_queue:
             is_gentle = self._is_shallow and self._baseline.share < _CLEAN
             self._phase, self._gain = _Phase.RAISE, _GENTLE_GAIN if is_gentle else _RAISE_GAIN
-            self._has_cruised = True
             self._cruised = self.capacity * self._baseline.share_carried(self._cruise_loss)
             self._cuts.clear()
 
@@ -260,11 +243,9 @@ class CongestionController:
         capacity, loss = self._cuts[0]
         is_lower = step.sent_rate < _LOWER_GAIN * capacity and not self._has_queue
         if len(self._cuts) == 3 and is_lower and step.loss.share > 0.6 * loss.share:
-            self._baseline.rise_to(self._cuts[1][1].merged(step.loss))
-            self.capacity, self._next_raise, self._is_shallow = capacity, 0.0, False
+            self._baseline.loss, self.capacity = self._cuts[1][1].merged(step.loss), capacity
+            self._next_raise, self._is_shallow = 0.0, False
             self._cuts.clear()
-            if not self._has_cruised:  # so the limit that ended the start was none
-                self.has_found_limit, self._phase, self._gain = False, _Phase.RAISE, _STARTUP_GAIN
         else:
             carried = _NEARLY * self._baseline.carried_at_most(step)
             if carried < _DEEPEST_GAIN * self.capacity:  # perhaps a short outage, so look soon
