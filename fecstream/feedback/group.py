@@ -33,7 +33,7 @@ class State(enum.StrEnum):
 
 
 @dataclass(slots=True, eq=False)
-class Receiver:
+class KnownReceiver:
     id: int
     address: Address
     """Where its first report came from. Nothing is ever sent there."""
@@ -51,11 +51,11 @@ class Group:
     """A bounded table of receivers, whose reports it holds to a share of the packets sent."""
 
     def __init__(self, timeout: float, expected: int) -> None:
-        self.receivers: dict[int, Receiver] = {}
+        self.receivers: dict[int, KnownReceiver] = {}
         self._timeout, self._expected = timeout, expected
-        self._active: OrderedDict[int, Receiver] = OrderedDict()  # the longest unheard first
+        self._active: OrderedDict[int, KnownReceiver] = OrderedDict()  # the longest unheard first
         self._to_acknowledge: OrderedDict[int, int] = OrderedDict()  # and how many more times
-        self._newest_of_host: dict[str, Receiver] = {}
+        self._newest_of_host: dict[str, KnownReceiver] = {}
         self._credit = float(_MOST_SAVED)  # in reports
 
     @property
@@ -71,14 +71,16 @@ class Group:
     def acknowledgements_owed(self) -> int:
         return len(self._to_acknowledge)
 
-    def admit(self, receiver: int, origin: Address, now: float) -> Receiver | None:
+    def admit(self, receiver: int, origin: Address, now: float) -> KnownReceiver | None:
         """The receiver with this id, unless it is new and the table is full."""
         if receiver not in self.receivers and len(self.receivers) < MAX_RECEIVERS:
-            new = self.receivers[receiver] = Receiver(receiver, origin, now, now)
+            new = self.receivers[receiver] = KnownReceiver(receiver, origin, now, now)
             self._newest_of_host[origin.host] = new
         return self.receivers.get(receiver)
 
-    def note_report(self, receiver: Receiver, report: Report, is_leader: bool, now: float) -> None:
+    def note_report(
+        self, receiver: KnownReceiver, report: Report, is_leader: bool, now: float
+    ) -> None:
         if not is_leader and not receiver.unanswered_calls:
             self._credit = max(self._credit - 1, -self.size)
         receiver.newest_report, receiver.heard_at, receiver.unanswered_calls = report.number, now, 0
@@ -95,13 +97,13 @@ class Group:
     def note_sent(self, packets: int) -> None:
         self._credit = min(self._credit + _REPORTS_PER_PACKET * packets, _MOST_SAVED)
 
-    def retire(self, receiver: Receiver, state: State) -> None:
+    def retire(self, receiver: KnownReceiver, state: State) -> None:
         receiver.state = state
         self._active.pop(receiver.id, None)
         if state is State.TOO_SLOW:
             self._to_acknowledge[receiver.id] = _ACKNOWLEDGEMENTS
 
-    def candidates(self, count: int) -> list[Receiver]:
+    def candidates(self, count: int) -> list[KnownReceiver]:
         """Those likeliest to answer, should a leader be wanted."""
         return heapq.nsmallest(count, self._active.values(), key=attrgetter("unanswered_calls"))
 
@@ -112,7 +114,7 @@ class Group:
         return min((self.size - 1) / min(allowed, _FASTEST_REPORTS), _LONGEST_SPREAD)
 
     def calls(
-        self, leaders: list[Receiver], room: int, is_idle: bool, now: float
+        self, leaders: list[KnownReceiver], room: int, is_idle: bool, now: float
     ) -> dict[int, Call]:
         """Whom the next probe names: leaders, then those long unheard, then those with news."""
         asked = leaders + self._overdue(room // 2, is_idle, now)
@@ -129,7 +131,7 @@ class Group:
                 self._to_acknowledge[id_] = times
         return calls
 
-    def _overdue(self, most: int, is_idle: bool, now: float) -> list[Receiver]:
+    def _overdue(self, most: int, is_idle: bool, now: float) -> list[KnownReceiver]:
         """Those to be asked whether they are still there. An answer is paid for in advance."""
         overdue = []
         for each in itertools.islice(self._active.values(), most):
@@ -143,15 +145,15 @@ class Group:
             overdue.append(each)
         return overdue
 
-    def _give_up_if_silent(self, receiver: Receiver, now: float) -> None:
+    def _give_up_if_silent(self, receiver: KnownReceiver, now: float) -> None:
         is_overdue = now - receiver.heard_at > self._timeout_of(receiver)
         if is_overdue and receiver.unanswered_calls > _CALLS_BEFORE_SILENT:
             self.retire(
                 receiver, State.RESTARTED if self._has_successor(receiver) else State.SILENT
             )
 
-    def _timeout_of(self, receiver: Receiver) -> float:
+    def _timeout_of(self, receiver: KnownReceiver) -> float:
         return min(self._timeout, _RESTART_TIMEOUT if self._has_successor(receiver) else math.inf)
 
-    def _has_successor(self, receiver: Receiver) -> bool:
+    def _has_successor(self, receiver: KnownReceiver) -> bool:
         return self._newest_of_host[receiver.address.host].joined_at > receiver.heard_at

@@ -9,7 +9,7 @@ import math
 import random
 
 from fecstream.feedback.congestion import CongestionController
-from fecstream.feedback.group import Receiver, State
+from fecstream.feedback.group import KnownReceiver, State
 from fecstream.feedback.loss import Loss
 from fecstream.feedback.reporter import is_lossier
 from fecstream.feedback.steps import Sample
@@ -20,7 +20,7 @@ _SLOW_SECONDS, _SLOW_ROUND_TRIPS = 3.0, 30
 
 
 class Leader:
-    def __init__(self, receiver: Receiver, controller: CongestionController) -> None:
+    def __init__(self, receiver: KnownReceiver, controller: CongestionController) -> None:
         self.receiver, self.controller = receiver, controller
         self.round_trip = receiver.round_trip
         """Close to the least of late, so without queueing."""
@@ -46,13 +46,13 @@ class Leaders:
     def __init__(self, chance: random.Random, rate: float) -> None:
         self.rate = rate
         self._chance = chance
-        self._leaders: dict[Receiver, Leader] = {}
+        self._leaders: dict[KnownReceiver, Leader] = {}
 
-    def __contains__(self, receiver: Receiver) -> bool:
+    def __contains__(self, receiver: KnownReceiver) -> bool:
         return receiver in self._leaders
 
     @property
-    def receivers(self) -> list[Receiver]:
+    def receivers(self) -> list[KnownReceiver]:
         """Those to be asked. A silent one is asked until another takes its place."""
         return [each for each in self._leaders if each.state in (State.ACTIVE, State.SILENT)]
 
@@ -79,7 +79,7 @@ class Leaders:
         return queue + _QUEUE_MARGIN + (self.round_trip or 0) / 4
 
     def update(
-        self, receiver: Receiver, sample: Sample, silent_before: float, now: float
+        self, receiver: KnownReceiver, sample: Sample, silent_before: float, now: float
     ) -> Leader | None:
         """Follow `receiver` if it leads, or should. Leaders unheard since `silent_before` go."""
         if receiver.state is not State.ACTIVE:
@@ -97,7 +97,7 @@ class Leaders:
         for each in self._leaders.values():
             each.controller.restart_step(now)
 
-    def _appoint(self, receiver: Receiver, now: float) -> Leader | None:
+    def _appoint(self, receiver: KnownReceiver, now: float) -> Leader | None:
         if len(self._leaders) == _MOST:
             if receiver.queue > self.alarm_queue:
                 del self._leaders[min(self._leaders, key=lambda each: each.loss)]
@@ -110,6 +110,6 @@ class Leaders:
         leader = self._leaders[receiver] = Leader(receiver, controller)
         return leader
 
-    def _dispensability(self, receiver: Receiver) -> tuple[bool, float]:
+    def _dispensability(self, receiver: KnownReceiver) -> tuple[bool, float]:
         controller = self._leaders[receiver].controller
         return not controller.has_found_limit, controller.capacity

@@ -55,7 +55,7 @@ class Loss(NamedTuple):
         return share * (1 - share) * self.burstiness
 
 
-class LossMeter:
+class LossEstimator:
     """Has a long memory while the loss is steady, and starts again when it changes."""
 
     def __init__(self) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from fecstream.core import Transmit
 from fecstream.feedback.delay import QueueMeter
 from fecstream.feedback.format import FormatError, Probe, Report, Request, pack
-from fecstream.feedback.loss import Loss, LossMeter
+from fecstream.feedback.loss import Loss, LossEstimator
 from fecstream.keys import Key
 from fecstream.values import Address
 from fecstream.wire.counters import Drop, PacketStats, drop
@@ -46,7 +46,7 @@ class Reporter:
         self.is_left_behind = False
         self._packer = Packer(key, session=session)  # its own random salt, so its own nonces
         self._describe, self._stats = describe, stats
-        self._losses, self._delays = LossMeter(), QueueMeter()
+        self._losses, self._delays = LossEstimator(), QueueMeter()
         self._sender: Address | None = None
         self._packets = self._packets_at_probe = self._reports = self._heard = 0
         self._epoch = self._probed_at = self._period_ends = 0.0

@@ -9,7 +9,7 @@ from fecstream.core import Transmit
 from fecstream.feedback import format
 from fecstream.feedback.congestion import INITIAL_RATE
 from fecstream.feedback.format import FormatError, Probe, Report
-from fecstream.feedback.group import Group, Receiver, State
+from fecstream.feedback.group import Group, KnownReceiver, State
 from fecstream.feedback.leaders import Leaders
 from fecstream.feedback.loss import Loss
 from fecstream.feedback.steps import Sample
@@ -30,7 +30,7 @@ _MISSED_REPORTS, _JITTER_SECONDS = 14, 0.03
 class Heard(NamedTuple):
     """The newest report of a receiver."""
 
-    receiver: Receiver
+    receiver: KnownReceiver
     body: bytes
     probe: int
     packets_sent: int
@@ -108,7 +108,7 @@ class Feedback:
         return self._leaders.round_trip
 
     @property
-    def receivers(self) -> Collection[Receiver]:
+    def receivers(self) -> Collection[KnownReceiver]:
         """All that ever reported."""
         return self._group.receivers.values()
 
@@ -178,7 +178,7 @@ class Feedback:
         accounted_for = min(sent.packets + report.packets_since, self.packets_sent)
         return Heard(receiver, report.body, report.probe, accounted_for)
 
-    def _follow(self, receiver: Receiver, sample: Sample, now: float) -> None:
+    def _follow(self, receiver: KnownReceiver, sample: Sample, now: float) -> None:
         if self.have_reports_stopped:
             self._leaders.restart_steps(now)
         leader = self._leaders.update(receiver, sample, now - 2 * self._patience(), now)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from fecstream.feedback.group import Receiver, State
+from fecstream.feedback.group import KnownReceiver, State
 
 _SLOW_SECONDS = 3.0
 _NEARLY_FULL = 2**16
@@ -27,14 +27,14 @@ class Audience:
         self.queue = 0.0
         """The longest queueing delay that any has reported in the last second."""
         self._patience, self._min_rate = patience, min_rate
-        self._members: dict[Receiver, _Member] = {}
-        self._too_slow: set[Receiver] = set()
+        self._members: dict[KnownReceiver, _Member] = {}
+        self._too_slow: set[KnownReceiver] = set()
         self._next_speed_check = -math.inf
 
     def __len__(self) -> int:
         return len(self._members)
 
-    def note(self, receiver: Receiver, position: int, limit: int) -> bool:
+    def note(self, receiver: KnownReceiver, position: int, limit: int) -> bool:
         """False if it has been left behind."""
         if receiver.state is not State.ACTIVE or receiver in self._too_slow:
             return False

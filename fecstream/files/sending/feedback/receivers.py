@@ -1,6 +1,6 @@
 """Who is receiving a broadcast, and whether the sender may call it delivered."""
 
-from fecstream.feedback.group import Receiver, State
+from fecstream.feedback.group import KnownReceiver, State
 from fecstream.files.config import SendFilesConfig
 from fecstream.files.reports import ReceiverReport
 from fecstream.files.status import Phase, ReceiverStatus
@@ -15,8 +15,8 @@ class Receivers:
 
     def __init__(self, config: SendFilesConfig, is_group: bool, now: float) -> None:
         self._config = config
-        self._latest: dict[tuple[Address, bytes], tuple[Receiver, ReceiverStatus]] = {}
-        self._identities: dict[Receiver, tuple[Address, bytes]] = {}
+        self._latest: dict[tuple[Address, bytes], tuple[KnownReceiver, ReceiverStatus]] = {}
+        self._identities: dict[KnownReceiver, tuple[Address, bytes]] = {}
         self._ends_after = now + _GATHERING * is_group
         self._last_served = now
 
@@ -24,7 +24,7 @@ class Receivers:
     def has_refusal(self) -> bool:
         return any(status.phase is Phase.FAILED for _, status in self._latest.values())
 
-    def note(self, receiver: Receiver, status: ReceiverStatus, now: float) -> None:
+    def note(self, receiver: KnownReceiver, status: ReceiverStatus, now: float) -> None:
         identity = self._identities.setdefault(receiver, (receiver.address, status.station))
         known, earlier = self._latest.get(identity, (receiver, None))
         status = status._replace(needs=status.needs[:1])
@@ -83,7 +83,7 @@ class Receivers:
         notes += [f"{wanted - len(reports)} never answered"] * (wanted > len(reports))
         return f"{complete} of {wanted} receivers verified everything; {'; '.join(notes)}"
 
-    def _problem_of(self, receiver: Receiver, status: ReceiverStatus) -> str | None:
+    def _problem_of(self, receiver: KnownReceiver, status: ReceiverStatus) -> str | None:
         if status.phase is Phase.COMPLETE:
             return None
         if status.phase is Phase.FAILED:
