@@ -1,6 +1,7 @@
 import asyncio
 import io
 import os
+import select
 import threading
 import time
 
@@ -9,7 +10,6 @@ import pytest
 from fecstream import (
     ArgumentError,
     ClosedError,
-    Drop,
     TransferError,
     open_file_receiver,
     open_sender,
@@ -18,6 +18,8 @@ from fecstream import (
 )
 from fecstream.emulation import open_proxy
 from fecstream.files.receiving.storage.parts import Parts
+from fecstream.files.receiving.storage.spool import Spool
+from fecstream.net import UdpSocket
 from fecstream.net.paths import opening
 from tests.trees import contents, make_tree, write
 
@@ -47,28 +49,33 @@ async def test_a_tree_crosses_a_bad_link_and_nothing_is_left_running(
     assert (set(threading.enumerate()), len(os.listdir("/dev/fd"))) == before
 
 
-async def test_a_small_socket_buffer_and_a_stalled_disk_lose_nothing_at_the_default_rate(
-    tmp_path, monkeypatch
-):
+async def test_a_small_socket_buffer_is_emptied_while_the_disk_stalls(tmp_path, monkeypatch):
+    """The sender waits for the buffer to empty, so no pause of the machine can overflow it."""
     monkeypatch.setattr(opening, "_RECEIVE_BUFFER", 208 * 1024)  # the most that stock Linux allows
-    stalls, write_block = [], Parts.write
-    monkeypatch.setattr(
-        Parts,
-        "write",
-        lambda *args: (time.sleep(stalls.pop() if stalls else 0), write_block(*args)),
-    )
-    path = write(tmp_path / "file", 45_000_000)
-    # Such a buffer lasts 20 ms, and a busy machine can pause for longer. A receiver that waited
-    # for its disk would lose packets in every attempt.
-    for _ in range(6):
-        stalls[:] = [2]
-        async with open_file_receiver(HERE, tmp_path / "out") as receiver:
-            sending = send_files(path, receiver.address, repair=0)  # so that nothing hides a drop
-            results = await asyncio.gather(sending, receiver.receive(), return_exceptions=True)
-        report = getattr(results[1], "report", results[1])
-        if not report.stats.drops[Drop.KERNEL]:
-            break
-    assert (report.link_loss, report.stats.symbols_recovered, stalls) == (0, 0, [])
+    disk, send = threading.Event(), UdpSocket.send
+    for owner, name in (Spool, "append"), (Parts, "write"):
+        work = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *args, work=work: (disk.wait(60), work(*args)))
+
+    def send_once_emptied(socket, packets, *args):
+        for first in range(0, len(packets), 64):
+            patience = time.monotonic() + 10
+            while select.select([receiver._socket], [], [], 0)[0]:
+                assert time.monotonic() < patience, "the socket is no longer read"
+                time.sleep(0.0001)
+            assert send(socket, some := packets[first : first + 64], *args) == len(some)
+        return len(packets)
+
+    monkeypatch.setattr(UdpSocket, "send", send_once_emptied)
+    path = write(tmp_path / "file", 60_000_000)  # five seconds at the default rate
+    async with open_file_receiver(HERE, tmp_path / "out") as receiver:
+        try:
+            await send_files(path, receiver.address, rate="max", repair=0)  # nothing hides a drop
+            assert not (tmp_path / "out/file").exists()
+        finally:
+            disk.set()
+        report = await receiver.receive()
+    assert (report.link_loss, report.stats.symbols_recovered, report.stats.drops) == (0, 0, {})
     assert report.files[0].path.read_bytes() == path.read_bytes()
 
 
