@@ -24,17 +24,9 @@ class Key:
         """Take 32 random bytes, or the line that `fecstream keygen` writes."""
         if isinstance(key, bytes) and len(key) == _SIZE:
             self._secret = key
-            return
-        text = _NOISE.sub("", key if isinstance(key, str) else key.decode("latin-1")).lower()
-        if match := _TEXT.fullmatch(text):
-            self._secret = bytes.fromhex(match[1])
-        elif text.startswith("fecstream-key-") and not text.startswith(_PREFIX):
-            raise ArgumentError("this key is of a newer format: upgrade fecstream")
         else:
-            raise ArgumentError(
-                f"not a key: expected the line that `fecstream keygen` writes ({_PREFIX} and "
-                f"{2 * _SIZE} hex digits), {_SIZE} random bytes, or a key file as a pathlib.Path"
-            )
+            other_forms = f", {_SIZE} random bytes, or a key file as a pathlib.Path"
+            self._secret = _read_line(key, other_forms)
 
     @classmethod
     def generate(cls) -> Self:
@@ -46,7 +38,7 @@ class Key:
         """The key in a file that `write` made, however an editor has saved it since."""
         try:
             with open(path, "rb") as file:
-                return cls(file.read(4096).decode("latin-1"))
+                return cls(_read_line(file.read(4096)))
         except OSError as error:
             raise ArgumentError(f"cannot read key file {_shown(path)}: {error.strerror}") from None
         except ArgumentError as error:
@@ -83,6 +75,19 @@ def parse_key(value: object) -> Key | None:
     if isinstance(value, bytes | str):
         return Key(value)
     raise ArgumentError(f"a key is a Key, bytes, text or a Path, not {type(value).__name__}")
+
+
+def _read_line(line: bytes | str, other_forms: str = "") -> bytes:
+    """`other_forms` are what else the caller would have taken, for the error."""
+    text = _NOISE.sub("", line if isinstance(line, str) else line.decode("latin-1")).lower()
+    if match := _TEXT.fullmatch(text):
+        return bytes.fromhex(match[1])
+    if text.startswith("fecstream-key-") and not text.startswith(_PREFIX):
+        raise ArgumentError("this key is of a newer format: upgrade fecstream")
+    raise ArgumentError(
+        f"not a key: expected the line that `fecstream keygen` writes ({_PREFIX} and "
+        f"{2 * _SIZE} hex digits){other_forms}"
+    )
 
 
 def _shown(path: str | os.PathLike[str]) -> str:

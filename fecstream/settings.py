@@ -6,6 +6,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from fecstream.errors import ArgumentError
 from fecstream.values import parse_duration, parse_rate, parse_share, parse_size
+from fecstream.wording import name_options
 
 Share = Annotated[float, BeforeValidator(parse_share)]
 Rate = Annotated[float, BeforeValidator(parse_rate)]
@@ -22,7 +23,8 @@ class Settings(BaseModel):
         try:
             super().__init__(**values)
         except ValidationError as error:
-            raise ArgumentError(first_problem(error)) from None
+            field, message = first_problem(error)
+            raise ArgumentError(name_options(f"`{field}`: ") * bool(field) + message) from None
 
     @classmethod
     def merge(cls, config: Self | None, options: dict[str, Any]) -> Self:
@@ -34,11 +36,15 @@ class Settings(BaseModel):
         return cls(**{name: getattr(config, name) for name in config.model_fields_set} | options)
 
 
-def first_problem(error: ValidationError) -> str:
-    """One line for a validation error. It never quotes the input, which may be a key."""
+def conflict(text: str) -> ValueError:
+    """For a validator to raise when options disagree. `text` has their names in backticks."""
+    return ValueError(name_options(text))
+
+
+def first_problem(error: ValidationError) -> tuple[str, str]:
+    """The field, if one is at fault, and a message. It never quotes the input: it may be a key."""
     problem = error.errors(include_input=False)[0]
     field = ".".join(map(str, problem["loc"]))
     if problem["type"] == "extra_forbidden":
-        return f"there is no option {field!r}"
-    message = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
-    return f"{field}: {message}" if field else message
+        return "", f"there is no option {field!r}"
+    return field, problem["msg"].removeprefix("Value error, ").replace("Input should", "must")

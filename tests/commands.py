@@ -6,10 +6,18 @@ import signal
 import subprocess
 import sys
 
+import click
+
+from fecstream.cli.main import fecstream
 from tests.release import Tree
 
 FECSTREAM = [sys.executable, "-m", "fecstream"]
 _CAPTURED = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+
+
+def all_commands(group=fecstream):
+    for command in group.commands.values():
+        yield from all_commands(command) if isinstance(command, click.Group) else [command]
 
 
 def run(*arguments, **options):

@@ -11,6 +11,7 @@ import click
 
 from fecstream.cli.demo import demo
 from fecstream.cli.keygen import keygen
+from fecstream.cli.options import Group
 from fecstream.cli.output import FAILED, INTERRUPTED, WRONG_USAGE, LogLines, say
 from fecstream.cli.pipe import pipe
 from fecstream.cli.plan import plan
@@ -20,15 +21,17 @@ from fecstream.cli.send import send
 from fecstream.cli.study import study
 from fecstream.cli.tunnel import tunnel
 from fecstream.errors import ArgumentError, FecError
+from fecstream.wording import naming_flags
 
 
 @click.group(
-    commands=[demo, send, receive, proxy, tunnel, pipe, plan, study, keygen],
+    cls=Group,
+    commands=[demo, send, receive, pipe, tunnel, proxy, plan, keygen, study],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="fecstream", message="fecstream %(version)s")
 def fecstream() -> None:
-    """Get data across lossy UDP with no retransmission.
+    """Get files, pipes and UDP traffic across lossy links, one way or with feedback.
 
     Start with `fecstream demo`. Any option also comes from the environment: --loss is
     FECSTREAM_LOSS, --key-file is FECSTREAM_KEY_FILE.
@@ -43,7 +46,8 @@ def main() -> NoReturn:
     log.setLevel(logging.INFO)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        sys.exit(fecstream(prog_name="fecstream", standalone_mode=False) or 0)
+        with naming_flags():
+            sys.exit(fecstream(prog_name="fecstream", standalone_mode=False) or 0)
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(WRONG_USAGE)

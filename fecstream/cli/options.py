@@ -1,5 +1,6 @@
 """Option types, and the options that several commands share."""
 
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,6 +20,17 @@ _RIVALS = (
     ("latency", "max_delay"),
     ("latency", "block_size"),
 )
+
+
+class Group(click.Group):
+    """Lists its commands in the order given, and wraps a long summary where click would cut it."""
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        rows = [
+            (name, each.get_short_help_str(sys.maxsize)) for name, each in self.commands.items()
+        ]
+        with formatter.section("Commands"):
+            formatter.write_dl(rows)
 
 
 class Spelled(click.ParamType):  # type: ignore[type-arg]  # generic only in newer click

@@ -22,7 +22,7 @@ _STREAM_BLOCKS = (1, 10, 100, 1000)
 @options.outage_option
 @options.packet_size_option
 def plan(loss: float, size: int, repair: float | None, **settings: Any) -> None:
-    """Work out what a transfer over your link will cost, and what it will survive."""
+    """Work out what a one-way transfer will cost, and what it will survive."""
     from fecstream.files.config import SendFilesConfig
     from fecstream.files.plan import plan as work_out
     from fecstream.wire.protection import STREAM_FAILURE, repair_count
@@ -31,7 +31,7 @@ def plan(loss: float, size: int, repair: float | None, **settings: Any) -> None:
     if repair is not None:
         config = SendFilesConfig.merge(config, {"loss": None, "repair": repair})
     if size < 1 or config.rate == math.inf:
-        raise ArgumentError("a plan needs a size of 1 byte or more, and a rate other than max")
+        raise ArgumentError("a plan needs a --size of 1 byte or more, and a --rate other than max")
     result = work_out(size, loss, config)
     share, ideal = result.repair / result.k, 1 / (1 - loss)
     cost = f"{result.wire_bytes / size:.3f} times the size; the ideal is {ideal:.3f}"

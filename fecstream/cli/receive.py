@@ -34,7 +34,9 @@ if TYPE_CHECKING:
 @option("--overwrite", is_flag=True, help="Replace files that differ, or what a device holds.")
 @option("--source", metavar="HOST", help="Join the group for this sender alone.")
 @option("--spool-limit", type=SIZE, help="Disk for unfinished blocks.  [default: 1TiB]")
-@option("--spool-dir", metavar="DIR", help="For the books on a device's image.  [default: TMPDIR]")
+@option(
+    "--spool-dir", metavar="DIR", help="For working files, if --out is a device.  [default: TMPDIR]"
+)
 @option("--no-feedback", is_flag=True, help="Never send a packet, even if the sender asks.")
 @options.interface_option
 @options.key_file_option

@@ -12,6 +12,7 @@ from fecstream.cli.options import ADDRESS, DURATION, RATE, option
 from fecstream.cli.output import counted, emit, format_bytes, format_seconds, say
 from fecstream.errors import ArgumentError
 from fecstream.values import Address
+from fecstream.wording import as_flag
 
 if TYPE_CHECKING:
     from fecstream.files.config import SendFilesConfig
@@ -46,10 +47,11 @@ if TYPE_CHECKING:
 @monitoring_options
 @options.json_option
 def send(paths: tuple[str, ...], to: Address, watch: bool, as_json: bool, **settings: Any) -> None:
-    """Send files and folders, or one pipe, device or standard input (-), to any receivers.
+    """Send files, folders, a disk image or a pipe to one receiver or many.
 
-    With --feedback, it finds the rate and the loss itself, and exits 0 only when the receivers have
-    verified every file. Without, nothing travels back: start the receivers first, or use --loop.
+    A PATH of - is standard input. With --feedback, it finds the rate and the loss itself, and exits 0
+    only when the receivers have verified every file. Without it, nothing travels back: start the
+    receivers first, or use --loop.
     """
     from fecstream.cli.runtime import run
     from fecstream.files.config import SendFilesConfig
@@ -64,7 +66,7 @@ def send(paths: tuple[str, ...], to: Address, watch: bool, as_json: bool, **sett
         return
     for name in "move_to", "record", "poll":
         if settings.pop(name) is not None:
-            raise ArgumentError(f"--{name.replace('_', '-')} is for an outbox: add --watch")
+            raise ArgumentError(f"{as_flag(name)} is for an outbox: add --watch")
     config = SendFilesConfig(**options.given(settings), wait_for_network=bool(settings["loop"]))
     try:
         report = run(_send(paths, to, config, as_json))

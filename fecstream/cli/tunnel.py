@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from fecstream.tunnel.common import TunnelStats
 
 
-@click.group()
+@click.group(cls=options.Group)
 def tunnel() -> None:
     """Carry any UDP application's traffic over a lossy link.
 

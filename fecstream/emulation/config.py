@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from fecstream.settings import Duration, Rate, Settings, Share, Size
+from fecstream.settings import Duration, Rate, Settings, Share, Size, conflict
 
 Probability = Annotated[Share, Field(le=1)]
 
@@ -54,20 +54,20 @@ class LinkConfig(Settings):
     def _check_bursts(self) -> Self:
         if self.burst is None:
             if (self.good_loss, self.bad_loss) != (0, 1):
-                raise ValueError("good_loss and bad_loss shape bursts, so set burst too")
+                raise conflict("`good_loss` and `bad_loss` shape bursts, so set `burst` too")
         elif not self.good_loss <= self.loss < self.bad_loss:
-            raise ValueError("with bursts, loss must be at least good_loss and below bad_loss")
+            raise conflict("with bursts, `loss` must be at least `good_loss` and below `bad_loss`")
         elif self.burst < (shortest := self.bad_share / (1 - self.bad_share)) - 1e-9:
             shortest = math.ceil(100 * shortest - 1e-6) / 100
-            raise ValueError(f"burst must be at least {shortest:g} to lose {self.loss:.0%}")
+            raise conflict(f"`burst` must be at least {shortest:g} to lose {self.loss:.0%}")
         return self
 
     @model_validator(mode="after")
     def _check_blackout(self) -> Self:
         if not self.blackout and (self.blackout_at or self.blackout_every is not None):
-            raise ValueError("blackout_at and blackout_every time a blackout, so set blackout too")
+            raise conflict("`blackout_at` and `blackout_every` need a `blackout` to time")
         if self.blackout_every is not None and self.blackout_every <= self.blackout:
-            raise ValueError("blackout_every must be longer than blackout")
+            raise conflict("`blackout_every` must be longer than `blackout`")
         return self
 
 

@@ -23,6 +23,7 @@ from fecstream.net.reader import SocketReader
 from fecstream.net.waker import Waker
 from fecstream.packets import Packets
 from fecstream.values import Address
+from fecstream.wording import name_options
 
 log = logging.getLogger(__name__)
 
@@ -187,7 +188,7 @@ class Relay:
             port = _Port(self._open_towards(target), _FLOW_RING_BYTES)
         except (OSError, RuntimeError) as error:  # no descriptors left, or no threads
             if not self._warned:
-                log.warning("cannot serve %s (%s): lower max_flows", sender, error)
+                log.warning(name_options("cannot serve %s (%s): lower `max_flows`"), sender, error)
             self._warned = True
             return None
         replies = self._start_reading(port, self.backward, self._send_backward, sender)

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from fecstream.config import Listening, Sending
 from fecstream.feedback.group import MAX_RECEIVERS
-from fecstream.settings import Duration, Rate, Size
+from fecstream.settings import Duration, Rate, Size, conflict
 
 DEFAULT_SILENCE = 30.0
 MAX_OUTAGE = 24 * 3600.0
@@ -44,21 +44,19 @@ class SendFilesConfig(Sending):
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         if self.loop and self.passes > 1:
-            raise ValueError("give passes or loop, not both")
+            raise conflict("give `passes` or `loop`, not both")
         given = self.model_fields_set
         if not self.has_feedback:
             if self.outage and self.rate == math.inf:
-                raise ValueError(
-                    "what an outage takes depends on the rate: give one other than max"
-                )
+                raise conflict("`outage` needs a `rate` other than max, to work out its cost")
             if self.min_rate:
-                raise ValueError("min_rate is about receivers that report: add feedback")
+                raise conflict("`min_rate` is about receivers that report: add `feedback`")
         elif "feedback" in given and not self.feedback:
-            raise ValueError("receivers can be counted only with feedback")
+            raise conflict("`receivers` can be counted only with `feedback`")
         elif self.passes > 1:
-            raise ValueError("with feedback, what is missing is sent again by itself: drop passes")
+            raise conflict("with feedback, what is missing is sent again by itself: drop `passes`")
         elif (self.min_rate or 0) > self.max_rate or self.min_rate == math.inf:
-            raise ValueError("min_rate must be below rate")
+            raise conflict("`min_rate` must be below `rate`")
         return self
 
 

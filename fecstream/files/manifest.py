@@ -148,7 +148,7 @@ class Manifest:
             lines = iter(lambda: reader.readline(_MAX_LINE), b"")
             entries = [_ENTRY.validate_json(line, strict=True) for line in lines]
         except ValidationError as error:
-            raise ArgumentError(first_problem(error)) from None
+            raise ArgumentError(": ".join(filter(None, first_problem(error)))) from None
         _check_together(entries)
         manifest = cls(entries, heading.symbol_size, heading.outage)
         manifest.asks_for_feedback, manifest.numbering = heading.feedback, heading.numbering

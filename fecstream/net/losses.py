@@ -10,11 +10,12 @@ from time import monotonic
 from fecstream.net.paths.monitor import Outage
 from fecstream.net.system import options
 from fecstream.values import Address
+from fecstream.wording import name_options
 
 _QUIET_SECONDS = 3.0  # refusals closer together than this are one outage
 _CAUSES = {
     errno.EPERM: "this machine's firewall drops them",
-    errno.ENOBUFS: "a queue on this machine drops them, so lower the rate",
+    errno.ENOBUFS: "a queue on this machine drops them, so lower the `rate`",
 }
 
 
@@ -29,7 +30,7 @@ class Refusals:
     def add(self, lost: int, fault: int, to: Address) -> None:
         self.count += lost
         self._latest = monotonic()
-        cause = _CAUSES.get(fault) or os.strerror(fault)
+        cause = name_options(_CAUSES[fault]) if fault in _CAUSES else os.strerror(fault)
         self.outage.begin(f"packets to {to} are being lost: {cause}")
 
     def note_success(self, to: Address) -> None:

@@ -22,6 +22,7 @@ from fecstream.net.system import linux, options
 from fecstream.net.system.portable import BATCH_BYTES, PortableBackend, Selector, Sent
 from fecstream.packets import Packets
 from fecstream.values import Address
+from fecstream.wording import name_options
 
 _LONGEST_WAIT_FOR_ROOM = 0.05
 _RECEIVE_RING_BYTES = 4 * BATCH_BYTES  # the last batch, this one, and their part-filled chunks
@@ -71,7 +72,7 @@ class UdpSocket:
         if not address.host or not address.port:
             raise ArgumentError(f"cannot send to {address}: name both a host and a port")
         if not 0 <= ttl <= 255:
-            raise ArgumentError(f"ttl {ttl} is not between 0 and 255")
+            raise ArgumentError(name_options(f"`ttl` {ttl} is not between 0 and 255"))
         endpoint = Endpoint(address, interface)
         binding = Binding(endpoint, lambda at, _: open_towards(endpoint, at, ttl))
         return cls(binding, fragment=fragment)
@@ -183,7 +184,7 @@ class UdpSocket:
         if not (self.limits and self.limits.excuses(length, to)):
             raise NetworkError(
                 f"a packet of {length} bytes does not fit the MTU of the path to {to}: "
-                "lower packet_size"
+                + name_options("lower `packet_size`")
             )
         options.forbid_fragments(sock, False)
         try:

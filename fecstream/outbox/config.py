@@ -6,6 +6,7 @@ from typing import Self
 from pydantic import model_validator
 
 from fecstream.files.config import SendFilesConfig
+from fecstream.settings import conflict
 
 
 class OutboxConfig(SendFilesConfig):
@@ -21,7 +22,7 @@ class OutboxConfig(SendFilesConfig):
     @model_validator(mode="after")
     def _check_for_outbox(self) -> Self:
         if self.loop:
-            raise ValueError("a loop would keep an outbox from its next files: give passes")
+            raise conflict("`loop` would keep an outbox from its next files: give `passes`")
         if "name" in self.model_fields_set:
-            raise ValueError("an outbox's files keep their own names: drop name")
+            raise conflict("an outbox's files keep their own names: drop `name`")
         return self

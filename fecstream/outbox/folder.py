@@ -11,6 +11,7 @@ from collections.abc import Generator
 from pathlib import Path
 
 from fecstream.errors import ArgumentError
+from fecstream.wording import name_options
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +27,7 @@ class Folder:
         self._root = os.path.join(path, "")
         self._done = self._name_within(move_to) if move_to else None
         if self._done == ".":
-            raise ArgumentError("move_to is the outbox itself")
+            raise ArgumentError(name_options("`move_to` is the outbox itself"))
         own = self._name_within(record)
         self._own = {f"{own}{end}" for end in ("", "-wal", "-shm", "-journal") if own}
         self._complaints: set[str] = set()

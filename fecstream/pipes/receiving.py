@@ -11,7 +11,7 @@ from fecstream.pipes.descriptors import Descriptor
 from fecstream.streams.events import Datagram, End, Event, Gap
 from fecstream.streams.receiving.api import Receiver
 from fecstream.streams.receiving.core import SENDER_TIMEOUT
-from fecstream.wire.counters import ADVICE, Drop
+from fecstream.wire.counters import Drop, advice_for
 
 log = logging.getLogger(__name__)
 
@@ -180,6 +180,5 @@ class PipeReceiver:
     def _describe_silence(self) -> str:
         if self._sender is not None:
             return f"the sender fell silent after {self.bytes_written:,} bytes, with no clean end"
-        drops = self._receiver.stats.drops.most_common()
-        hints = [f"; {ADVICE[reason]}" for reason, _ in drops if reason in ADVICE]
+        hints = [f"; {advice}" for advice in advice_for(self._receiver.stats.drops)]
         return f"nothing arrived within {self._policy.timeout:g} s{''.join(hints[:1])}"

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from fecstream.config import Listening, Sending
-from fecstream.settings import Duration, Rate, Size
+from fecstream.settings import Duration, Rate, Size, conflict
 from fecstream.streams.format import MAX_LATENCY
 from fecstream.wire.header import MAX_BLOCK_SYMBOLS
 
@@ -32,9 +32,9 @@ class SenderConfig(Sending):
     def _options_agree(self) -> Self:
         for name in ("block_size", "max_delay", "reliable") if self.latency else ():
             if getattr(self, name) != SenderConfig.model_fields[name].default:
-                raise ValueError(f"give latency or {name}, not both")
+                raise conflict(f"give `latency` or `{name}`, not both")
         if not self.feedback and (self.min_rate or self.reliable):
-            raise ValueError(f"{'min_rate' if self.min_rate else 'reliable'} needs feedback")
+            raise conflict(f"`{'min_rate' if self.min_rate else 'reliable'}` needs `feedback`")
         return self
 
 

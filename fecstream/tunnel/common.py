@@ -29,6 +29,7 @@ from fecstream.values import Address
 from fecstream.wire.counters import Drop
 from fecstream.wire.header import Run
 from fecstream.wire.packer import Packer
+from fecstream.wording import name_options
 
 OnListening = Callable[[Address], None]
 
@@ -218,7 +219,7 @@ def deliver(socket: UdpSocket, datagrams: Packets, to: Address, stats: TunnelSta
 def refuse_flow(
     datagrams: Packets, config: TunnelConfig, stats: TunnelStats, shortage: Outage
 ) -> None:
-    limit = f"{stats.flows} are open, and max_flows is {config.max_flows}"
+    limit = name_options(f"{stats.flows} are open, and `max_flows` is {config.max_flows}")
     shortage.begin(f"refusing new flows: {limit}")
     stats.refused += len(datagrams)
 

@@ -7,6 +7,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from fecstream.wording import name_options
+
 log = logging.getLogger(__name__)
 
 
@@ -36,18 +38,18 @@ class Drop(enum.StrEnum):
 
 
 # The drops that an operator can do something about.
-ADVICE = {
+_ADVICE = {
     Drop.NEWER_VERSION: "packets of a newer wire format are arriving: upgrade fecstream here",
     Drop.OTHER_TRAFFIC: "the sender and this receiver disagree: one has files, the other a stream",
     Drop.KEY_NEEDED: "encrypted packets are arriving, but this receiver has no key",
     Drop.NOT_ENCRYPTED: "ignoring packets that are not encrypted: their sender has no key",
     Drop.WRONG_KEY: "packets fail authentication: the sender has a different key",
-    Drop.SPOOL_LIMIT: "dropping unfinished blocks, as the spool is full: raise spool_limit",
+    Drop.SPOOL_LIMIT: "dropping unfinished blocks, as the spool is full: raise `spool_limit`",
     Drop.SLOW_CONSUMER: "dropping messages that the application does not read: "
-    "read faster, or raise memory_limit",
+    "read faster, or raise `memory_limit`",
     Drop.RECEIVER_BEHIND: "this receiver cannot keep up and drops packets: "
-    "lower the sender's rate, or give the receiver a free core and a faster disk",
-    Drop.KERNEL: "the socket buffer overflowed: lower the sender's rate, "
+    "lower the sender's `rate`, or give the receiver a free core and a faster disk",
+    Drop.KERNEL: "the socket buffer overflowed: lower the sender's `rate`, "
     "or raise the buffer's limit (on Linux: sysctl -w net.core.rmem_max=33554432)",
 }
 
@@ -77,9 +79,14 @@ Stats = TypeVar("Stats", bound=PacketStats)
 def drop(stats: PacketStats, reason: Drop, count: int = 1) -> None:
     """Count dropped packets, with a line of advice the first time."""
     if count:
-        if reason in ADVICE and not stats.drops[reason]:
-            log.warning(ADVICE[reason])
+        if reason in _ADVICE and not stats.drops[reason]:
+            log.warning(name_options(_ADVICE[reason]))
         stats.drops[reason] += count
+
+
+def advice_for(drops: Counter[Drop]) -> list[str]:
+    """What an operator can do about them, the commonest first."""
+    return [name_options(_ADVICE[reason]) for reason, _ in drops.most_common() if reason in _ADVICE]
 
 
 def snapshot(stats: Stats) -> Stats:

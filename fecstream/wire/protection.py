@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, model_validator
 
 from fecstream.codec import sizing
-from fecstream.settings import Settings, Share
+from fecstream.settings import Settings, Share, conflict
 
 DEFAULT_LOSS = 0.1
 MAX_LOSS, MAX_REPAIR_SHARE = 0.9, 10.0
@@ -31,7 +31,7 @@ class Protection(Settings):
     @model_validator(mode="after")
     def _one_way_only(self) -> Self:
         if self.loss is not None and self.repair is not None:
-            raise ValueError("give loss or repair, not both")
+            raise conflict("give `loss` or `repair`, not both")
         return self
 
 

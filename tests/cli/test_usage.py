@@ -1,7 +1,5 @@
 """Mistakes, and the commands that need no second process."""
 
-import logging
-import signal
 import socket
 import subprocess
 import sys
@@ -9,32 +7,9 @@ import sys
 import pytest
 
 from fecstream import Key
-from fecstream.cli.main import fecstream, main
+from fecstream.cli.main import fecstream
 from tests.commands import run
 from tests.trees import write
-
-
-@pytest.fixture
-def command(monkeypatch, capsys, tmp_path):
-    """Runs in this process, and gives the exit status, standard output and standard error."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("COLUMNS", "200")
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
-    logger = logging.getLogger("fecstream")
-    write(tmp_path / "file", 10)
-
-    def call(line):
-        level, handlers = logger.level, logger.handlers[:]
-        monkeypatch.setattr(sys, "argv", ["fecstream", *line.split()])
-        with pytest.raises(SystemExit) as caught:
-            main()
-        logger.setLevel(level)
-        logger.handlers = handlers
-        output = capsys.readouterr()
-        lines = [line for line in output.err.splitlines() if not line.startswith("compiling")]
-        return caught.value.code, output.out, lines
-
-    return call
 
 
 @pytest.mark.parametrize(
@@ -55,9 +30,9 @@ def command(monkeypatch, capsys, tmp_path):
         ("receive --listen 127.0.0.1:0 --out=", "not the path of a folder"),
         ("receive --listen 127.0.0.1:0 --out - --json", "standard output"),
         ("receive --listen 127.0.0.1:0 --out in --timeout soon", "not a duration"),
-        ("tunnel client --listen 127.0.0.1:0 --to 127.0.0.1:9 --block-size 0", "block_size"),
+        ("tunnel client --listen 127.0.0.1:0 --to 127.0.0.1:9 --block-size 0", "--block-size"),
         ("demo absent", "does not exist"),
-        ("plan --loss 10% --size 0", "size"),
+        ("plan --loss 10% --size 0", "--size"),
         ("keygen file", "never overwrites"),
         ("sned", "No such command"),
     ],

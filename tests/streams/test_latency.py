@@ -126,7 +126,7 @@ def test_costly_repair_is_pointed_out_once(options, lines, caplog):
     for _ in range(160):  # two periods, in short blocks
         sender.write_many(numbered(10))
         sim.wait(0.04)
-    assert caplog.text.count("with latency=0.2") == lines
+    assert caplog.text.count("with latency set to 200ms") == lines
 
 
 @pytest.mark.parametrize(

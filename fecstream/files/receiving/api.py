@@ -36,7 +36,8 @@ from fecstream.net.threads import Workers, run_on_own_loop
 from fecstream.net.waker import Waker
 from fecstream.startup import listening
 from fecstream.values import AddressLike, parse_address
-from fecstream.wire.counters import ADVICE, PacketStats, snapshot
+from fecstream.wire.counters import PacketStats, advice_for, snapshot
+from fecstream.wording import name_options
 
 log = logging.getLogger(__name__)
 
@@ -145,7 +146,7 @@ class FileReceiver:
     def _nothing_came(self, timeout: float) -> ReceiveReport:
         stats = self.stats
         problem = f"no broadcast arrived on {self.address} within {timeout:g} s"
-        if hints := [ADVICE[reason] for reason, _ in stats.drops.most_common() if reason in ADVICE]:
+        if hints := advice_for(stats.drops):
             problem += f"; {hints[0]}"
         return ReceiveReport([], [], problem, timeout, 0.0, stats)
 
@@ -214,7 +215,9 @@ async def open_file_receiver(
 def _output(out: Path, config: ReceiveFilesConfig) -> Iterator[OutputFolder]:
     if not names_device(out):
         if config.spool_dir:
-            raise ArgumentError("spool_dir is for devices: a folder has its spool inside it")
+            raise ArgumentError(
+                name_options("`spool_dir` is for devices: a folder has its spool inside it")
+            )
         yield OutputFolder(out, config.overwrite, threading.Event())
         return
     with contextlib.closing(Device(out, config.overwrite)) as device:

@@ -17,6 +17,7 @@ from fecstream.wire.header import (
     Kind,
     seed_for,
 )
+from fecstream.wording import name_options
 
 
 class SymbolRun(NamedTuple):
@@ -42,7 +43,9 @@ class ManifestFountain:
         size = Layout.of(len(data), layout.config).symbol_size
         k = ceil_div(len(data), size)
         if k > MAX_BLOCK_SYMBOLS or k * size > MAX_BLOCK_BYTES:
-            raise TransferError("the list of files does not fit one block: raise packet_size")
+            raise TransferError(
+                name_options("the list of files does not fit one block: raise `packet_size`")
+            )
         self._source = np.frombuffer(data.ljust(k * size, b"\0"), np.uint8).reshape(k, size)
         # A small manifest costs next to nothing, so it gets far more than the data's protection.
         repair = min(MAX_REPAIR, max(16, layout.repair(k)))

@@ -10,6 +10,7 @@ from fecstream.errors import ArgumentError
 from fecstream.net.addresses import IpAddress, family_of, is_name, resolve
 from fecstream.net.paths.interfaces import Interface, as_ip, find_interface, find_owner
 from fecstream.values import Address
+from fecstream.wording import name_options
 
 log = logging.getLogger(__name__)
 
@@ -76,7 +77,9 @@ class Endpoint:
         source = self._source.ip if self._source else None
         if not self.interface and not zone:
             if _needs_zone(ip):
-                raise ArgumentError(f"{ip} is local to a link, so name an interface")
+                raise ArgumentError(
+                    name_options(f"{ip} is local to a link, so name an `interface`")
+                )
             return Location(ip, None, source, _route_to(ip) if ip.is_multicast else None)
         chosen = find_interface(self.interface or zone, ip)
         if zone and find_interface(zone, ip).number != chosen.number:
@@ -94,11 +97,14 @@ class Endpoint:
 
 def _source_of(source: str, group: IpAddress) -> Host:
     if not group.is_multicast:
-        raise ArgumentError(f"source applies to a multicast group, and {group} is not one")
+        raise ArgumentError(
+            name_options(f"`source` applies to a multicast group, and {group} is not one")
+        )
     host = Host(source.strip("[]"))
     host.ip = next((ip for ip in host.addresses if ip.version == group.version), host.ip)
     if host.ip.version != group.version or host.ip.is_multicast or host.ip.is_unspecified:
-        raise ArgumentError(f"source must be a sender's IPv{group.version} address, not {source}")
+        rule = name_options(f"`source` must be a sender's IPv{group.version} address")
+        raise ArgumentError(f"{rule}, not {source}")
     return host
 
 

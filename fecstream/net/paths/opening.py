@@ -13,12 +13,13 @@ from fecstream.net.paths.endpoints import ANY, LOOPBACK, Endpoint, Location
 from fecstream.net.paths.monitor import UnavailableError
 from fecstream.net.system import options
 from fecstream.values import Address
+from fecstream.wording import name_options
 
 _RECEIVE_BUFFER = 16 << 20
 _SEND_BUFFER = 256 << 10  # small enough to fill before the interface's queue overflows
 _PASSING_REASONS = {
     errno.EADDRNOTAVAIL: "this machine has no such address",
-    errno.ENODEV: "no route leads to the group, so name an interface",
+    errno.ENODEV: "no route leads to the group, so name an `interface`",
 }
 
 
@@ -91,6 +92,6 @@ def _new_socket(ip: IpAddress, failure: str) -> Iterator[socket.socket]:
         raise
     except OSError as error:
         if reason := _PASSING_REASONS.get(error.errno or 0):
-            raise UnavailableError(f"{failure}: {reason}") from None
+            raise UnavailableError(f"{failure}: {name_options(reason)}") from None
         reason = "the port is in use" if error.errno == errno.EADDRINUSE else error.strerror
         raise NetworkError(f"{failure}: {reason}") from None

@@ -7,6 +7,7 @@ from fecstream.streams.config import SenderConfig
 from fecstream.streams.events import SenderStats
 from fecstream.streams.sending.redundancy import LossModel
 from fecstream.wire.protection import design_loss
+from fecstream.wording import name_options
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,9 @@ class RepairWatch:
         if share < 0.9 * repair / source:
             self.due = math.inf
             log.warning(
-                "repair packets add %.0f%% to this stream; with latency=%g (--latency %gms) they "
-                "would add about %.0f%%, if the receivers are new enough to know that option",
-                *(100 * repair / source, _LATENCY, 1000 * _LATENCY, 100 * share),
+                name_options(
+                    "repair packets add %.0f%% to this stream; with `latency` set to %gms they "
+                    "would add about %.0f%%, if the receivers are new enough to know that option"
+                ),
+                *(100 * repair / source, 1000 * _LATENCY, 100 * share),
             )
