@@ -49,8 +49,8 @@ if TYPE_CHECKING:
 def send(paths: tuple[str, ...], to: Address, watch: bool, as_json: bool, **settings: Any) -> None:
     """Send files, folders, a disk image or a pipe to one receiver or many.
 
-    A PATH of - is standard input. With --feedback, it finds the rate and the loss itself, and exits 0
-    only when the receivers have verified every file. Without it, nothing travels back: start the
+    A PATH of - is standard input. With --feedback, it finds the rate and the loss itself, and exits
+    0 only when the receivers have verified every file. Without it, nothing travels back: start the
     receivers first, or use --loop.
     """
     from fecstream.cli.runtime import run
