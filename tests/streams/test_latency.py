@@ -1,5 +1,6 @@
 """Streams with a `latency`, and no way back."""
 
+import itertools
 import random
 
 import pytest
@@ -45,6 +46,31 @@ def test_the_code_follows_the_rate_through_pauses_and_mixed_sizes(options, order
     world.send(3, 1)
     assert station.waits().max() <= 0.2
     assert {Kind.STREAM, Kind.LIVE_FRAME, Kind.WINDOW_REPAIR} <= kinds
+
+
+def test_frames_are_not_kept_for_windows_once_blocks_have_taken_over():
+    world = Duplex(latency=0.2)
+    station = world.add_receiver()
+    world.send(20, 200)
+    world.send(12_000, 40_000, size=1000, burst=200)
+    assert world.sender.stats.blocks > 1
+    assert station.core.memory.used < 4096 * 1300  # the open block
+
+
+def test_a_long_block_is_freed_in_steps_with_a_turn_of_the_loop_between():
+    world = Duplex(block_size=4000, max_delay=1)
+    station, used = world.add_receiver(), [0]
+    poll_events = station.core.poll_events
+
+    def watched():
+        used.append(station.core.memory.used)
+        return poll_events()
+
+    station.core.poll_events = watched
+    world.send(4000, 40_000, size=1000, burst=100)
+    world.close()
+    assert max(used) > 4e6 and used[-1] == 0
+    assert max(before - after for before, after in itertools.pairwise(used)) < 2.5e6
 
 
 @pytest.mark.parametrize(("rate", "burst"), [(200, 1), (20_000, 100)])

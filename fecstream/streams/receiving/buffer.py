@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from fecstream.core import Job, Lane
 from fecstream.wire.frames import Frames
 
 _FRAME_COST, _BATCH_COST = 224, 192  # what Python spends on each, beside the payloads
@@ -35,7 +36,7 @@ class FrameBuffer:
         """The position after the furthest frame so far."""
         self.frames_per_step = _MOST_PER_STEP
         """How many can be read and joined in well under a millisecond."""
-        self._memory = memory
+        self._memory, self._unneeded_before = memory, 0
         self._batches: list[tuple[int, int, list[int]]] = []  # a heap of (end, cost, positions)
 
     def unseen(self, batch: Frames, start: int) -> Frames:
@@ -75,11 +76,26 @@ class FrameBuffer:
         labels, payloads = map(self.labels.__getitem__, held), map(self.payloads.__getitem__, held)
         return Frames(held, list(labels), list(payloads))
 
-    def discard_before(self, position: int) -> None:
-        """Frames that came together go together, so a few may stay for longer."""
+    def discard_before(self, position: int) -> bool:
+        """Free a step's worth of frames. True if there are more, for which `poll_job` has jobs.
+
+        Frames that came together go together, so a few may stay for longer.
+        """
+        self._unneeded_before, freed = 0, 0
         while self._batches and self._batches[0][0] <= position:
+            if freed >= _BYTES_PER_STEP:
+                self._unneeded_before = position
+                return True
             _, cost, positions = heapq.heappop(self._batches)
+            freed += cost
             for at in positions:
                 del self.labels[at], self.payloads[at]
             self.recovered.difference_update(positions)
             self._memory.charge(-cost)
+        return False
+
+    def poll_job(self) -> Job[bool] | None:
+        """Freeing thousands of frames takes milliseconds, so the loop gets its turns in between."""
+        if not (position := self._unneeded_before):
+            return None
+        return Job(Lane.INLINE, lambda: self.discard_before(position), lambda *_: None)

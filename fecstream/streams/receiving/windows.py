@@ -44,7 +44,7 @@ class WindowRecovery:
 
     def oldest_needed(self, cursor: int) -> int:
         """The first position whose frame may yet help to recover another."""
-        floor = max(self._floor, self._end - 2 * MAX_WINDOW)
+        floor = max(self._floor, max(self._end, cursor) - 2 * MAX_WINDOW)
         return min(cursor, floor) if floor < self._end else cursor
 
     def note_window_frames(self, end: int) -> None:

@@ -22,7 +22,7 @@ from fecstream.wire.packer import Packer, rows
 from fecstream.wire.protection import STREAM_FAILURE
 
 _FAILURE_WITH_RESENDING = 0.01
-_MOST_INLINE = 2**23  # bytes of frames, times the repair symbols made of them
+_MOST_INLINE = 2**22  # bytes of frames, times the repair symbols made of them
 
 
 class Path(NamedTuple):
