@@ -126,6 +126,23 @@ def test_a_group_waits_for_its_slowest_reader_down_to_min_rate(min_rate, is_left
     assert (world.now < 8, slow.core.stats.messages_lost > 0) == (is_left, is_left)
 
 
+@pytest.mark.parametrize(("min_rate", "receivers"), [("250k", 2), ("400k", 1)])
+def test_min_rate_counts_the_packets_that_a_reader_of_small_messages_takes(min_rate, receivers):
+    world = Duplex(feedback=True, min_rate=min_rate, rate="1M")
+    for rate in math.inf, 300:  # messages a second, which make 340 kbit/s of packets
+        world.add_receiver({"delay": 0.02}, read_rate=rate, memory_limit="100kB")
+    while world.now < 6:
+        world.flood(50, size=100, step=0.02)
+    assert world.sender.stats.receivers == receivers
+
+
+def test_min_rate_leaves_nobody_behind_for_a_sender_that_has_little_to_say():
+    world = Duplex(feedback=True, min_rate="10M")
+    station = world.add_receiver({"delay": 0.005}, memory_limit="100kB")
+    world.send(400, 40, size=1000, burst=80)  # each burst fills the receiver for a moment
+    assert (world.sender.stats.receivers, len(station.arrivals)) == (1, 400)
+
+
 def test_a_reliable_stream_waits_for_its_receiver_and_outlasts_an_outage():
     world = Duplex(reliable=True, loss=0)
     world.send(3, 1)

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from fecstream.feedback.group import KnownReceiver, State
 
-_SLOW_SECONDS = 3.0
-_NEARLY_FULL = 2**16
+_SLOW_SECONDS, _KEPT_UP_SECONDS = 3.0, 1.0
 _PATIENCE_PER_RECEIVER = 0.02  # a large group takes turns to report
 
 
@@ -14,8 +13,11 @@ _PATIENCE_PER_RECEIVER = 0.02  # a large group takes turns to report
 class _Member:
     position: int
     limit: int
-    limit_when_full: int | None = None
-    """At the last check of its speed, if it was holding the sender back then."""
+    full_at: float = -math.inf
+    """When it last had no room."""
+    slow_since: float = -math.inf
+    bytes_before: int = 0
+    """What had been sent by then."""
 
 
 class Audience:
@@ -29,7 +31,6 @@ class Audience:
         self._patience, self._min_rate = patience, min_rate
         self._members: dict[KnownReceiver, _Member] = {}
         self._too_slow: set[KnownReceiver] = set()
-        self._next_speed_check = -math.inf
 
     def __len__(self) -> int:
         return len(self._members)
@@ -42,11 +43,9 @@ class Audience:
         member.position, member.limit = position, limit
         return True
 
-    def review(self, offset: int, waiting_since: float, now: float) -> int:
+    def review(self, waiting_since: float, now: float) -> int:
         """Let go of those who are silent or too slow. Returns how many they were."""
         members, count = self._members, len(self._members)
-        if self._min_rate and now >= self._next_speed_check:
-            self._check_speeds(offset, now)
         silent_before = now - self._patience - _PATIENCE_PER_RECEIVER * count
         for receiver in list(members):
             is_silent = max(receiver.heard_at, waiting_since) < silent_before
@@ -59,12 +58,17 @@ class Audience:
         self.queue = max(recent, default=0.0)
         return count - len(members)
 
-    def _check_speeds(self, offset: int, now: float) -> None:
-        """Congestion control finds slow paths. This finds slow applications."""
-        self._next_speed_check = now + _SLOW_SECONDS
-        least = self._min_rate / 8 * _SLOW_SECONDS
-        for receiver, member in self._members.items():
-            is_full, before = member.limit < offset + _NEARLY_FULL, member.limit_when_full
-            if is_full and before is not None and member.limit - before < least:
+    def check_speeds(self, offset: int, bytes_sent: int, now: float) -> None:
+        """Congestion control finds slow paths. This finds slow applications.
+
+        While a receiver keeps running out of room, the stream goes at the speed that it reads.
+        """
+        for receiver, member in self._members.items() if self._min_rate else ():
+            if member.limit > offset:
+                continue
+            seconds, has_kept_up = now - member.slow_since, now > member.full_at + _KEPT_UP_SECONDS
+            member.full_at = now
+            if has_kept_up or 8 * (bytes_sent - member.bytes_before) > self._min_rate * seconds:
+                member.slow_since, member.bytes_before = now, bytes_sent
+            elif seconds > _SLOW_SECONDS:
                 self._too_slow.add(receiver)
-            member.limit_when_full = member.limit if is_full else None

@@ -31,6 +31,7 @@ _LONGEST_UNANSWERED_END = 3.0  # a receiver that has the end may have closed
 _SHORTEST_GAP, _LONGEST_GAP = 0.005, 0.025  # between probes, while answers are awaited
 _LOSSY, _ROOM_PER_PROBE = 0.02, 5000
 _REMEMBERED_PROBES = 2**13
+_MOST_RESENT = 2**15  # bytes at a time, since scattered frames are packed one by one
 _ROUND_TRIPS_FOR_REQUESTS = 2.5
 # As shares of the latency:
 _OVERDUE = 0.62  # frames whose fate is unknown for this long get repair after all
@@ -76,7 +77,8 @@ class Control:
         self._audience = Audience(
             config.timeout if config.reliable else _PATIENCE, config.min_rate or 0
         )
-        self._offset_at_probe = 0
+        self._offset_at_probe = self._source_bytes = 0
+        self._overhead = packer.overhead
         self._probes: dict[int, _Probed] = {}
         self._settled, self._rate = coder.end, self._feedback.rate
         self._measured: LossModel | None = None
@@ -125,6 +127,7 @@ class Control:
         if not self._sent and not self.is_waiting:
             self._waiting_since = now
         self._sent.add(labels, payloads, now)
+        self._source_bytes += sum(map(len, payloads)) + self._overhead * len(payloads)
         self._last_frame_at = now
 
     def note_drained(self, now: float) -> None:
@@ -211,7 +214,8 @@ class Control:
         if now < self._sent.next_due:
             return None
         packets = []
-        for run in self._sent.take_due(now, min(budget, 2**17), self._feedback.probes_sent):
+        budget = min(budget, _MOST_RESENT)
+        for run in self._sent.take_due(now, budget, self._feedback.probes_sent):
             source = frames.pack(run.labels, run.payloads)
             packets += self._coder.pack_live(run.positions[0], source, now, RESENT).to_list()
         self._stats.repair_packets += len(packets)
@@ -225,7 +229,8 @@ class Control:
         self._next_review = now + 2e-5 * (len(audience) - 1)  # it takes a pass over them
         if not sent and not self.is_waiting:
             self._waiting_since = now
-        gone = audience.review(sent.offset, self._waiting_since, now)
+        audience.check_speeds(sent.offset, self._source_bytes, now)
+        gone = audience.review(self._waiting_since, now)
         self._stats.receivers = len(audience)
         if self.config.reliable:
             self._check_delivery(gone, now)
