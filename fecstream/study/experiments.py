@@ -1,4 +1,4 @@
-"""The paper's five results, as batches of trials spread over a pool of processes."""
+"""The paper's results and its error floor, as batches of trials over a pool of processes."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -8,15 +8,19 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from fecstream.codec.arrays import Ids
 from fecstream.codec.matrices.matrix import Ensemble
 from fecstream.study import trials
-from fecstream.study.tables import Point, Table, mean_point, rate_point
+from fecstream.study.codewords import floor_of
+from fecstream.study.tables import TYPICAL, Point, Table, mean_point, median_point, rate_point
 
 Progress = Callable[[str, int, int], None]  # the experiment, batches done, batches in all
+Trial = Callable[..., float | Ids]
 Samples = NDArray[np.float64]
 
 ERROR_RATE_K = 2000
 OPERATIONS_K = 30000
+_FLOOR_LOSSES = 0.2, 0.22, 0.24, 0.26, 0.28, 0.3
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Effort:
     inefficiency_trials: int
     operations_trials: int
     error_rate_trials: int
+    floor_draws: int
 
 
 FULL = Effort(
@@ -36,6 +41,7 @@ FULL = Effort(
     inefficiency_trials=500,
     operations_trials=10,
     error_rate_trials=400_000,
+    floor_draws=3000,
 )
 QUICK = Effort(
     dimensions=(1000, 2000, 5000, 10000),
@@ -43,6 +49,7 @@ QUICK = Effort(
     inefficiency_trials=20,
     operations_trials=1,
     error_rate_trials=1000,
+    floor_draws=20,
 )
 
 
@@ -72,6 +79,7 @@ class Experiments:
         yield Table("operations_by_loss", title, "loss", "operations", _means(samples))
 
         yield self._error_rates()
+        yield self._error_floors()
 
     def _error_rates(self) -> Table:
         """A block fails when fewer symbols arrive than it needs, so one solve serves every loss."""
@@ -87,10 +95,25 @@ class Experiments:
             points.append(rate_point(code, per_mille / 1000, int((arrived < needed).sum()), count))
         return Table("block_error_rate", title, "loss", "error_rate", points)
 
+    def _error_floors(self) -> Table:
+        """Trials would need millions of blocks for each code. Its light codewords tell at once."""
+        title = f"Error floor at k = {ERROR_RATE_K:,}: the mean, and the typical code"
+        count = self.effort.floor_draws
+        samples = self._sample(title, trials.light_codewords, count, [ERROR_RATE_K], batch=50)
+        points: list[Point] = []
+        for ((code, _), draws), loss in itertools.product(samples.items(), _FLOOR_LOSSES):
+            floors = np.array([floor_of(counts, loss) for counts in draws])
+            mean = mean_point(code, loss, floors)
+            points += (
+                mean._replace(low=max(mean.low, 0)),
+                median_point(code + TYPICAL, loss, floors),
+            )
+        return Table("error_floor", title, "loss", "error_rate", points)
+
     def _sample(
         self,
         title: str,
-        trial: Callable[..., float],
+        trial: Trial,
         count: int,
         xs: Sequence[float],
         batch: int = 5,
@@ -111,7 +134,7 @@ class Experiments:
             )
             for number, (ensemble, x, first) in enumerate(jobs)
         ]
-        samples: dict[tuple[str, float], list[float]] = {}
+        samples: dict[tuple[str, float], list[float | Ids]] = {}
         for done, ((ensemble, x, _), future) in enumerate(zip(jobs, futures, strict=True)):
             samples.setdefault((trials.name_of(ensemble), x), []).extend(future.result())
             self.progress(title, done + 1, len(jobs))
@@ -119,8 +142,8 @@ class Experiments:
 
 
 def _run_batch(
-    trial: Callable[..., float], ensemble: Ensemble | None, x: float, count: int, seed: list[int]
-) -> list[float]:
+    trial: Trial, ensemble: Ensemble | None, x: float, count: int, seed: list[int]
+) -> list[float | Ids]:
     rng = np.random.default_rng(seed)
     return [trial(rng, ensemble, x) for _ in range(count)]
 

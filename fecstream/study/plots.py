@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, PercentFormatter, StrMethodFormatter
 
 from fecstream.codec import Code, analysis, pseudo_band_order
-from fecstream.study.tables import Point, Table, fitted_exponent
+from fecstream.study.tables import TYPICAL, Point, Table, fitted_exponent
 
 _STYLES = {
     "band": ("#0072b2", "o"),
@@ -34,7 +34,8 @@ def plot_table(table: Table, folder: Path) -> Path:
         label = "fecstream's default" if code == "default" else code
         if is_power_law:
             label += f": $k^{{{fitted_exponent(curve):.2f}}}$"
-        _draw_curve(axes, [point for point in curve if point.value > 0], label, *_STYLES[code])
+        if visible := [point for point in curve if point.value > 0]:
+            _draw_curve(axes, visible, label)
     axes.set(title=table.title, xlabel=table.x_name, ylabel=_LABELS[table.value_name])
     if table.value_name != "inefficiency":
         axes.set_yscale("log")
@@ -68,13 +69,12 @@ def plot_matrix(folder: Path, seed: int) -> Path:
     return _save(figure, folder / "matrix.png")
 
 
-def _draw_curve(axes: Axes, curve: list[Point], label: str, color: str, marker: str) -> None:
-    x, values, low, high = (
-        np.array([(point.x, point.value, point.low, point.high) for point in curve])
-        .reshape(-1, 4)
-        .T
-    )
-    axes.plot(x, values, label=label, color=color, marker=marker, markersize=4, linewidth=1.2)
+def _draw_curve(axes: Axes, curve: list[Point], label: str) -> None:
+    code = curve[0].code
+    color, marker = _STYLES[code.removesuffix(TYPICAL)]
+    line = "--" if code.endswith(TYPICAL) else "-"
+    x, values, low, high = np.array([(each.x, each.value, each.low, each.high) for each in curve]).T
+    axes.plot(x, values, line, label=label, color=color, marker=marker, markersize=4, linewidth=1.2)
     axes.vlines(x, low, high, color=color, linewidth=0.8)
 
 

@@ -48,6 +48,7 @@ def run_study(
     # Compile once, here, and the workers find the kernels in the cache.
     for ensemble in "band", None:
         trials.worst_case_operations(np.random.default_rng(0), ensemble, 1000)
+    trials.light_codewords(np.random.default_rng(0), None, 1000)
     pool = ProcessPoolExecutor(
         mp_context=multiprocessing.get_context("spawn"),
         initializer=signal.signal,  # Ctrl-C is for this process to handle

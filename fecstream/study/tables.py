@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 _Z = 1.96  # standard deviations either side that hold 95%
+TYPICAL = ", typical"
+"""Ends the name of a curve that shows an ensemble's median code."""
 
 
 class Point(NamedTuple):
@@ -52,6 +54,13 @@ def mean_point(code: str, x: float, samples: NDArray[np.float64]) -> Point:
     mean = float(samples.mean())
     margin = _Z * float(samples.std(ddof=1)) / math.sqrt(len(samples)) if len(samples) > 1 else 0
     return Point(code, x, len(samples), mean, mean - margin, mean + margin)
+
+
+def median_point(code: str, x: float, samples: NDArray[np.float64]) -> Point:
+    """The interval is between two of the samples, so it assumes nothing of their spread."""
+    margin = min(_Z / 2 / math.sqrt(len(samples)), 0.5)
+    median, low, high = np.quantile(samples, [0.5, 0.5 - margin, 0.5 + margin]).tolist()
+    return Point(code, x, len(samples), median, low, high)
 
 
 def rate_point(code: str, x: float, failures: int, trials: int) -> Point:

@@ -7,11 +7,13 @@ from fecstream.codec.arrays import Ids
 from fecstream.codec.code import ENSEMBLES
 from fecstream.codec.matrices.matrix import Ensemble
 from fecstream.errors import FecError
+from fecstream.study.codewords import count_light
 
 # The paper's four ensembles go with the paper's solver; None is fecstream's own code and solver.
 CODES: tuple[Ensemble | None, ...] = (*ENSEMBLES, None)
 
 _SYMBOL_SIZE = 8  # enough to tell a right block from a wrong one
+_HEAVIEST_CODEWORD = 16  # the search slows sharply from here on
 
 
 def name_of(ensemble: Ensemble | None) -> str:
@@ -34,6 +36,11 @@ def it_inefficiency(rng: np.random.Generator, ensemble: Ensemble | None, k: int)
 
 def ml_inefficiency(rng: np.random.Generator, ensemble: Ensemble | None, k: int) -> float:
     return analysis.needed_by_ml(*draw_block(rng, ensemble, k)) / k
+
+
+def light_codewords(rng: np.random.Generator, ensemble: Ensemble | None, k: int) -> Ids:
+    """How many a fresh code has of each weight."""
+    return count_light(draw_block(rng, ensemble, k)[0], _HEAVIEST_CODEWORD)
 
 
 def worst_case_operations(rng: np.random.Generator, ensemble: Ensemble | None, k: int) -> float:

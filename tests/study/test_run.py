@@ -13,11 +13,12 @@ TABLES = {
     "it_inefficiency",
     "ml_inefficiency",
     "block_error_rate",
+    "error_floor",
     "operations_by_loss",
     "operations_by_k",
 }
 TINY = dataclasses.replace(
-    experiments.QUICK, dimensions=(300, 600), losses=(0.05,), error_rate_trials=10
+    experiments.QUICK, dimensions=(300, 600), losses=(0.05,), error_rate_trials=10, floor_draws=1
 )
 
 
@@ -40,7 +41,7 @@ def read(folder, name):
 def test_each_result_has_a_table_of_every_code_and_a_plot(results):
     assert {path.stem for path in results.glob("*.png")} == TABLES | {"matrix"}
     for name in TABLES:
-        codes = {code for code, _ in read(results, name)} - {"ideal"}
+        codes = {code.removesuffix(", typical") for code, _ in read(results, name)} - {"ideal"}
         assert codes == {"band", "unconstrained", "constant-band", "protograph", "default"}
 
 
@@ -61,6 +62,12 @@ def test_blocks_fail_around_the_capacity_of_the_channel(results):
     assert rate["band", 0.28] < 0.005  # the paper's code has a floor
     assert 0.25 < rate["ideal", 0.33] < rate["band", 0.33] < 0.65
     assert rate["band", 0.36] > 0.99
+
+
+def test_the_band_codes_floor_is_far_lower_in_a_typical_draw_than_on_average(results):
+    floor = read(results, "error_floor")
+    assert 0 < floor["band, typical", 0.28] < floor["band", 0.28] / 3
+    assert floor["default", 0.28] < floor["band, typical", 0.28]
 
 
 def test_the_results_follow_the_seed_and_not_the_number_of_workers():

@@ -1,12 +1,17 @@
 import numpy as np
 import pytest
 
-from fecstream.study.tables import Point, fitted_exponent, mean_point, rate_point
+from fecstream.study.tables import Point, fitted_exponent, mean_point, median_point, rate_point
 
 
 def test_a_mean_comes_with_its_interval():
     point = mean_point("band", 1, np.array([1.0, 3.0] * 50))
     assert point[2:] == pytest.approx((100, 2, 1.803, 2.197), abs=1e-3)
+
+
+def test_a_median_and_its_interval_ignore_a_wild_sample():
+    point = median_point("band", 1, np.array([*range(100), 1e9]))
+    assert point[2:] == pytest.approx((101, 50, 40.25, 59.75), abs=0.01)
 
 
 def test_a_rate_comes_with_wilsons_interval():
