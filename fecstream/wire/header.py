@@ -5,6 +5,7 @@ import struct
 from typing import NamedTuple
 
 from fecstream.codec import Code
+from fecstream.codec.seeds import is_weak
 from fecstream.packets import Integers, Packets
 
 VERSION = 1
@@ -20,6 +21,7 @@ MAX_BLOCK_SYMBOLS = 32_768
 MAX_REPAIR = 65_535
 MAX_BLOCK_BYTES = 32 * 2**20
 MIN_PACKET_SIZE, MAX_PACKET_SIZE = 128, 65_507
+_SEED_ATTEMPTS = 16
 
 
 class Kind(enum.IntEnum):
@@ -76,3 +78,12 @@ class Run(NamedTuple):
 def seed_for(session: int, block: int) -> int:
     """A sender's choice: a fresh code for each block, so that no weak one is used for long."""
     return (session + block) * 0x9E3779B97F4A7C15 >> 48 & 0xFFFF
+
+
+def screened_seed(session: int, block: int, k: int, repair: int) -> int:
+    """The same for a block whose shape is known from the start, passing over weak draws."""
+    for attempt in range(_SEED_ATTEMPTS):
+        seed = (seed_for(session, block) + attempt) & 0xFFFF
+        if not is_weak(k, repair, seed):
+            break
+    return seed

@@ -8,7 +8,7 @@ from fecstream.files.layout import Block, Layout, Span
 from fecstream.files.sending.input.content import Content
 from fecstream.files.sending.manifest import SymbolRun
 from fecstream.files.sending.scratch import ScratchFile
-from fecstream.wire.header import MAX_SYMBOL_ID, Header, Kind, seed_for
+from fecstream.wire.header import MAX_SYMBOL_ID, Header, Kind, screened_seed
 
 
 class EncodedSpan:
@@ -79,5 +79,5 @@ class EncodedSpan:
         return range(first, first + count)
 
     def _header(self, block: Block) -> Header:
-        seed = seed_for(self._session, block.position)
+        seed = screened_seed(self._session, block.position, block.k, block.repair)
         return Header(Kind.FILE_DATA, self._session, block.position, seed, block.k, block.repair)

@@ -22,7 +22,7 @@ from fecstream.files.status import IDLE, MANIFEST_BLOCK, ReceiverStatus, SenderS
 from fecstream.packets import Packets
 from fecstream.values import Address
 from fecstream.wire.counters import PacketStats, drop
-from fecstream.wire.header import Header, Kind, seed_for
+from fecstream.wire.header import Header, Kind, screened_seed
 from fecstream.wire.packer import Packer, rows
 from fecstream.wire.parser import PacketParser
 from fecstream.wire.protection import design_loss
@@ -203,7 +203,7 @@ class FeedbackSender(Core[None]):
         self._content.read(position * size, source.reshape(-1))
         if not order.is_top_up:  # this is where a large file that has changed is noticed
             self._content.release((position + order.k) * size)
-        seed = seed_for(session, position)
+        seed = screened_seed(session, position, order.k, order.repair)
         header = Header(Kind.FILE_DATA, session, position, seed, order.k, order.repair)
         runs = [SymbolRun(header, ids.start, source[ids.start : ids.stop])] * (ids.start < order.k)
         if repair := range(max(ids.start, order.k), ids.stop):
