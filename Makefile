@@ -3,7 +3,7 @@ COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: demo test lint compose-file compose-multicast compose-stream
+.PHONY: demo test lint compose-file compose-multicast compose-blackout compose-stream
 
 demo: .venv/.installed
 	$(BIN)/fecstream demo
@@ -19,10 +19,12 @@ lint: .venv/.installed-dev
 
 compose-file: UP := --exit-code-from receiver
 compose-multicast: UP := --attach-dependencies multicast
+compose-blackout: UP := --attach-dependencies blackout
 compose-stream: UP := stream-sender stream-receiver
-compose-file compose-multicast compose-stream:
+compose-file compose-multicast compose-blackout compose-stream:
 	$(COMPOSE) up --build $(UP); \
-	status=$$?; $(COMPOSE) --profile multicast --profile stream down; exit $$status
+	status=$$?; $(COMPOSE) --profile multicast --profile blackout --profile stream down; \
+	exit $$status
 
 # A stamp, and not bin/python, which a failed attempt leaves behind.
 .venv/.created:

@@ -1,7 +1,8 @@
-# Three demos, which end by themselves and need no input. See docs/proxy.md.
+# Four demos, which end by themselves and need no input. See docs/demos.md.
 #
 #   docker compose up --exit-code-from receiver          a file, through a proxy that loses $LOSS
 #   docker compose up --attach-dependencies multicast    one sender, three receivers
+#   docker compose up --attach-dependencies blackout     a blackout, one way and with feedback
 #   docker compose up stream-sender stream-receiver      a live stream, with and without FEC
 #
 # Naming a service turns its profile on, and leaves the default demo out.
@@ -28,6 +29,29 @@ x-multicast-receiver: &multicast-receiver
         --json >proxy.json &
       exec fecstream receive --listen 127.0.0.1:9001 --out received --overwrite --timeout 1m \
         --json >receiver.json
+  healthcheck:
+    <<: *health
+    test: grep -q listening proxy.json && grep -q listening receiver.json
+
+x-blackout-receiver: &blackout-receiver
+  <<: *host
+  profiles: [blackout]
+  environment:
+    LOSS: ${LOSS:-10%}
+    BLACKOUT: ${BLACKOUT:-2s}
+    BLACKOUT_AT: ${BLACKOUT_AT:-1s}
+  command:
+    - sh
+    - -c
+    - |
+      fecstream proxy --listen :9000 --to 127.0.0.1:9001 --loss "$$LOSS" --delay 10ms --seed 1 \
+        --blackout "$$BLACKOUT" --blackout-at "$$BLACKOUT_AT" --json >proxy.json 2>proxy.log &
+      fecstream receive --listen 127.0.0.1:9001 --out received --overwrite --timeout 1m \
+        --json >receiver.json
+      status=$$?
+      kill $$! && wait
+      grep -e ^forward -e ^error proxy.log  # what the link dropped
+      exit $$status
   healthcheck:
     <<: *health
     test: grep -q listening proxy.json && grep -q listening receiver.json
@@ -129,6 +153,47 @@ services:
       multicast-receiver-2: {condition: service_completed_successfully}
       multicast-receiver-3: {condition: service_completed_successfully}
 
+  # One file, sent one way and with feedback at once, over two links that go dark alike.
+
+  blackout-sender:
+    <<: *host
+    profiles: [blackout]
+    environment:
+      LOSS: ${LOSS:-10%}
+      PLAN: ${PLAN:-}
+      BLACKOUT: ${BLACKOUT:-2s}
+      OUTAGE: ${OUTAGE:-}
+      SIZE: ${SIZE:-25MB}
+    command:
+      - sh
+      - -c
+      - |
+        head -c "$$SIZE" /dev/urandom >random.bin
+        fecstream send random.bin --to one-way-receiver:9000 --rate 100M \
+          --loss "$${PLAN:-$$LOSS}" --outage "$${OUTAGE:-$$BLACKOUT}" 2>one-way &
+        fecstream send random.bin --to feedback-receiver:9000 --rate 100M --feedback 2>feedback
+        status=$$?
+        wait $$! || status=$$?
+        grep -v ^sending one-way feedback
+        exit $$status
+    depends_on:
+      one-way-receiver: {condition: service_healthy}
+      feedback-receiver: {condition: service_healthy}
+
+  one-way-receiver: *blackout-receiver
+
+  feedback-receiver: *blackout-receiver
+
+  # If this cannot start, `up` fails.
+  blackout:
+    <<: *host
+    profiles: [blackout]
+    command: [echo, both receivers verified the file]
+    depends_on:
+      blackout-sender: {condition: service_completed_successfully}
+      one-way-receiver: {condition: service_completed_successfully}
+      feedback-receiver: {condition: service_completed_successfully}
+
   # The same frames as plain UDP and through fecstream, over two links that lose alike.
 
   stream-sender:
@@ -138,12 +203,13 @@ services:
       LOSS: ${LOSS:-10%}
       PLAN: ${PLAN:-}
       FRAMES: ${FRAMES:-250}
+      LATENCY: ${LATENCY:-120ms}
     command:
       - sh
       - -c
       - |
         exec python examples/side_by_side.py send stream-receiver:9000 stream-receiver:9001 \
-          --frames "$$FRAMES" --loss "$${PLAN:-$$LOSS}"
+          --frames "$$FRAMES" --loss "$${PLAN:-$$LOSS}" --latency "$$LATENCY"
     depends_on:
       stream-receiver: {condition: service_healthy}
 

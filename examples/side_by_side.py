@@ -23,11 +23,11 @@ FRAMES_PER_SECOND, MESSAGES_PER_FRAME, MESSAGE_SIZE = 25, 16, 1200
 HEADER = struct.Struct("!Id")  # the frame's number, and when it was sent
 
 
-async def send(plain: str, fec: str, frames: int, loss: str) -> None:
+async def send(plain: str, fec: str, frames: int, loss: str, latency: str) -> None:
     host, port = parse_address(plain)
     target = socket.gethostbyname(host), port
     with socket.socket(type=socket.SOCK_DGRAM) as udp:
-        async with fecstream.open_sender(fec, loss=loss) as sender:
+        async with fecstream.open_sender(fec, loss=loss, latency=latency) as sender:
             began = time.monotonic()
             for frame in range(frames):
                 await asyncio.sleep(began + frame / FRAMES_PER_SECOND - time.monotonic())
@@ -35,7 +35,6 @@ async def send(plain: str, fec: str, frames: int, loss: str) -> None:
                 for _ in range(MESSAGES_PER_FRAME):
                     udp.sendto(message, target)
                     await sender.send(message)
-                await sender.flush()  # the frame is complete, so its repair need not wait
     cost = sender.stats.bytes / (frames * MESSAGES_PER_FRAME * MESSAGE_SIZE)
     print(f"sent {frames} frames each way; fecstream took {cost:.2f} times the bytes")
 
@@ -92,8 +91,9 @@ if __name__ == "__main__":
     parser.add_argument("fec", help="the address for fecstream")
     parser.add_argument("--frames", type=int, default=250, help="the same at both ends")
     parser.add_argument("--loss", default="10%", help="the loss that the sender plans for")
+    parser.add_argument("--latency", default="120ms", help="how long recovery may delay a frame")
     options = parser.parse_args()
     if options.role == "send":
-        asyncio.run(send(options.plain, options.fec, options.frames, options.loss))
+        asyncio.run(send(options.plain, options.fec, options.frames, options.loss, options.latency))
     else:
         asyncio.run(receive(options.plain, options.fec, options.frames))

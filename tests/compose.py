@@ -28,6 +28,7 @@ _UNDERSTOOD = {
     *("command", "environment", "depends_on", "healthcheck"),
 }
 _WITH_HOSTS_FILE = ["unshare", "--mount", "sh", "-c", 'mount --bind "$0" /etc/hosts && exec "$@"']
+_PROFILES = "multicast", "blackout", "stream"
 _PATIENCE = 150
 
 Definition = dict[str, Any]
@@ -36,7 +37,7 @@ Definition = dict[str, Any]
 def read_services(variables: dict[str, str]) -> dict[str, Definition]:
     """The services of docker-compose.yml, validated and with `variables` filled in."""
     text = subprocess.check_output(
-        ["docker-compose", "--profile", "multicast", "--profile", "stream", "config"],
+        ["docker-compose", *(f"--profile={name}" for name in _PROFILES), "config"],
         cwd=ROOT,
         env={"PATH": os.environ["PATH"]} | variables,
         text=True,

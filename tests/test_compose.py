@@ -89,9 +89,25 @@ def test_the_multicast_demo_fails_if_one_receiver_does(demo):
     assert "multicast" not in outcome.logs
 
 
-def test_the_stream_demo_shows_frames_whole_only_with_fec(demo):
-    outcome = demo("compose-stream")
+def test_the_blackout_demo_delivers_one_way_and_with_feedback_over_like_links(demo, tmp_path):
+    outcome = demo("compose-blackout", BLACKOUT="300ms", BLACKOUT_AT="50ms")
 
+    assert outcome.status == 0
+    sent = (tmp_path / "blackout-sender/random.bin").read_bytes()
+    for receiver in "one-way-receiver", "feedback-receiver":
+        assert re.search(r"forward: .* lost .* blacked out", outcome.logs[receiver])
+        assert (tmp_path / receiver / "received/random.bin").read_bytes() == sent
+    summary = outcome.logs["blackout-sender"]
+    assert re.findall(r"(\S+):sent 1 file", summary) == ["one-way", "feedback"]
+    assert re.findall(r"(\S+):receiver \S+ verified", summary) == ["feedback"]
+
+
+def test_the_stream_demo_shows_frames_whole_only_with_fec(demo):
+    # Which packets the link loses depends on timing here, so the plan has a wide margin.
+    outcome = demo("compose-stream", PLAN="25%", LATENCY="400ms")
+
+    [cost] = re.findall(r"took ([\d.]+) times", outcome.logs["stream-sender"])
+    assert float(cost) < 1.9  # with no latency, each frame is a block, and this is over 2.2
     assert list(outcome.logs) == ["stream-receiver", "stream-sender"]
     table = outcome.logs["stream-receiver"]
     [messages] = re.findall(r"messages +(\d+) of 400 +400 of 400", table)

@@ -64,9 +64,9 @@ def test_the_installed_command_knows_its_version():
 
 
 def test_the_demo_runs_without_uvloop():
-    table = output(sys.executable, "-c", WITHOUT_UVLOOP, "demo", "--size", "1MB")
+    table = output(sys.executable, "-c", WITHOUT_UVLOOP, "demo", "--size=1MB", "--only=one-way")
 
-    assert "match (BLAKE3" in table
+    assert table.split()[-2:] == ["hashes", "match"]
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import json
 import logging
 import sys
+from collections.abc import Sequence
 
 import click
 
@@ -53,8 +54,9 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def print_table(rows: list[tuple[str, str]]) -> None:
-    """Write labelled values to standard output."""
-    width = max(len(label) for label, _ in rows) + 2
-    for label, value in rows:
-        click.echo(click.style(label.ljust(width), bold=True) + printable(value))
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """Write rows, each a label and its values, to standard output."""
+    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+    for row in rows:
+        label, *values = map(str.ljust, row, widths)
+        click.echo(click.style(label, bold=True) + printable("".join(values).rstrip()))

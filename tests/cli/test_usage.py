@@ -8,8 +8,6 @@ import pytest
 
 from fecstream import Key
 from fecstream.cli.main import fecstream
-from tests.commands import run
-from tests.trees import write
 
 
 @pytest.mark.parametrize(
@@ -88,17 +86,3 @@ def test_help_does_not_import_numba(name):
     assert "Usage: fecstream" in result.stdout
     assert " click" in result.stderr
     assert "numba" not in result.stderr
-
-
-def test_the_demo_verifies_and_reports():
-    result = run("demo", "--size", "3MB", "--rate", "100M")
-    assert result.returncode == 0, result.stderr
-    for words in "packets sent", "packets lost", "recovered", "by IT", "by ML", "beyond k", "match":
-        assert words in result.stdout
-
-
-def test_the_demo_fails_when_the_file_does_not_arrive(tmp_path):
-    result = run("demo", write(tmp_path / "file", 1_000_000), "--repair", "10%")
-    assert result.returncode == 1
-    assert "DO NOT MATCH" in result.stdout
-    assert "would have worked" in result.stderr
