@@ -49,7 +49,7 @@ def test_the_users_own_test_passes_with_none_of_our_settings(tmp_path):
     test = tmp_path / "test_with_proxy.py"
     test.write_text((EXAMPLES / test.name).read_text())
 
-    assert "1 passed" in python("-m", "pytest", test)
+    assert "1 passed" in python("-m", "pytest", "--disable-plugin-autoload", test)
 
 
 def test_the_multicast_broadcast_reaches_three_receivers_and_never_leaves_the_host():

@@ -61,14 +61,11 @@ def test_it_forwards_until_a_signal_and_then_shows_its_counts(server, stop):
         ("--listen 127.0.0.1:{port}", 1, "in use"),
     ],
 )
-def test_a_mistake_gets_one_line(server, arguments, status, words):
+def test_a_mistake_gets_one_line(command, server, arguments, status, words):
     arguments = f"{arguments} --to 127.0.0.1:{{port}}".format(port=server.getsockname()[1])
-    result = subprocess.run(
-        [*PROXY, *arguments.split()], capture_output=True, text=True, timeout=60
-    )
-    [line] = (line for line in result.stderr.splitlines() if "compiling" not in line)
+    actual, _, [line] = command(f"proxy {arguments}")
     assert words in line
-    assert result.returncode == status
+    assert actual == status
 
 
 def test_with_a_timeout_it_ends_once_traffic_has_stopped(server):

@@ -69,17 +69,12 @@ def test_standard_input_reaches_standard_output(tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["copy", "data"]
 
 
-def test_a_service_takes_broadcast_after_broadcast_and_stops_cleanly(tmp_path):
+def test_a_service_takes_broadcast_after_broadcast_and_stops_cleanly(command, tmp_path):
     arguments = "--listen", HERE, "--out", tmp_path / "out", "--forever", "--overwrite", "--json"
     with Running("receive", *arguments) as receiver:
         for size in 10, 20:
-            run(
-                "send",
-                write(tmp_path / "file", size),
-                "--to",
-                receiver.listening().address,
-                check=True,
-            )
+            write(tmp_path / "file", size)
+            assert command(f"send file --to {receiver.listening().address}")[0] == 0
             while json.loads(receiver.process.stdout.readline())["event"] != "received":
                 pass
             assert (tmp_path / "out/file").stat().st_size == size
@@ -135,10 +130,11 @@ def test_names_put_no_control_codes_or_markup_on_a_terminal(tmp_path):
     assert b"0 B of 1 B" in shown  # the bar
 
 
-def test_a_receiver_whose_reader_has_stalled_can_be_interrupted(tmp_path):
+def test_a_receiver_whose_reader_has_stalled_can_be_interrupted(command, tmp_path):
     environment = {**os.environ, "TMPDIR": str(tmp_path)}
     with Running("receive", "--listen", HERE, "--out", "-", env=environment) as receiver:
-        run("send", write(tmp_path / "file", 2_000_000), "--to", receiver.listening().address)
+        write(tmp_path / "file", 2_000_000)
+        assert command(f"send file --to {receiver.listening().address}")[0] == 0
         assert receiver.process.stdout.buffer.read(1)
         receiver.process.terminate()
         assert receiver.process.wait(60) == 130
