@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, serialize
+from numba.core import caching, codegen, compiler, serialize
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,8 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, without the GIL, and cache it on disk if there is room.
 
-    Kernels check no bounds: Python validates before it calls one.
+    Kernels check no bounds: Python validates before it calls one. Returning an array costs a
+    microsecond, which is several times as much as passing one to be filled.
     """
     # The cache file is named after the function, so a change of source leads to another file.
     function.__qualname__ += "_" + _fingerprint(function.__module__.split(".")[1])
@@ -41,7 +42,29 @@ def kernel(function: Function) -> Function:
 
 def subroutine(function: Function) -> Function:
     """Like `kernel`, for a function that only kernels call. It is cached as part of them."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    options = {"no_cpython_wrapper": True, "pipeline_class": _SubroutineCompiler, **_OPTIONS}
+    return cast(Function, numba.njit(**options)(function))
+
+
+class _SubroutineCompiler(compiler.Compiler):  # type: ignore[misc]
+    def define_pipelines(self) -> Any:
+        name = self.state.func_id.func_qualname
+        self.state.library = _CodeToLink(self.state.targetctx.codegen(), name)
+        return super().define_pipelines()
+
+
+class _CodeToLink(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Code that is optimised, and made into machine code, only as part of each kernel.
+
+    numba would do both for a subroutine alone too, and again at each level of its callers.
+    """
+
+    def _optimize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # a copy, which numba keeps
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
 
 
 class _KernelCache(caching.FunctionCache):  # type: ignore[misc]

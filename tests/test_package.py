@@ -22,10 +22,9 @@ from fecstream.cli.main import main
 main()
 """
 CALL_A_KERNEL = """
-import numpy
-from fecstream.codec.matrices import prng
-assert sorted(prng.shuffled(numpy.uint64(1), 0, 3)) == [0, 1, 2]
-print("cached" if prng.shuffled.stats.cache_hits else "compiled", prng.__file__)
+from fecstream.codec import sizing
+assert sizing.failure_chance(1, 0, 0.5) == 0.5
+print("cached" if sizing._chance_of_too_few.stats.cache_hits else "compiled", sizing.__file__)
 """
 
 

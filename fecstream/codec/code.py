@@ -20,7 +20,6 @@ from fecstream.codec.errors import (
 )
 from fecstream.codec.matrices.ldpc import Ldpc
 from fecstream.codec.matrices.matrix import Ensemble, paper_shape, tuned_shape
-from fecstream.codec.sizing import failure_chance
 from fecstream.codec.solvers.gaussian import GaussianSolver
 from fecstream.codec.solvers.inactivation import InactivationSolver
 from fecstream.errors import ArgumentError
@@ -88,7 +87,8 @@ class Code:
         """One round of repair symbols: uint8 (k, size) gives a new uint8 (repair, size)."""
         last_round = (MAX_ID - self._k) // max(self._repair, 1) - 1
         first = self._k + check_integer("round", round, 0, last_round) * self._repair
-        return self.encode_range(source, first, self._repair)
+        source = check_symbols("source", source, self._k)
+        return self._construction.encode(source, first, self._repair)
 
     def encode_range(self, source: Symbols, first: int, count: int) -> Symbols:
         """The repair symbols with ids `first .. first + count - 1`, as a new uint8 (count, size).
@@ -120,14 +120,3 @@ class Code:
         else:
             start = functools.partial(InactivationSolver, code)
         return Decoder(self._k, code.columns, symbol_size, start, small_surplus)
-
-
-def warm_up() -> None:
-    """Compile, or load from the cache, every kernel that default codes and their sizing use."""
-    # Between them: GF(256), peeling alone, a dense core, the fountain, both kinds of matrix.
-    for k, arrived in (2, slice(2, None)), (300, slice(1, 450)), (600, slice(500, None)):
-        code = Code(k, k // 2)
-        source = np.zeros((k, 1), np.uint8)
-        symbols = np.concatenate((source, code.encode_range(source, k, k)))
-        code.decoder(1).add(np.arange(2 * k)[arrived], symbols[arrived])
-    failure_chance(1, 1, 0.5)

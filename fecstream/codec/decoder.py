@@ -7,18 +7,27 @@ from typing import Literal, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fecstream.codec.arithmetic.symbols import Slab, copy_symbols, layout_of
-from fecstream.codec.arrays import Addresses, Flags, Ids, Symbols, int64, largest
+from fecstream.codec.arithmetic.symbols import (
+    copy_symbol,
+    layout_of,
+    new_slab,
+    start_of,
+    stride_for,
+)
+from fecstream.codec.arrays import Addresses, Bytes, Flags, Ids, Symbols, int64, largest
 from fecstream.codec.errors import WorkLimitError, check_ids, check_symbols
 from fecstream.errors import FecError
 from fecstream.jit import kernel
+
+_FLAGGED_BEYOND = 256  # ids past twice the slots that are marked in an array, and not in a set
 
 
 class Solver(Protocol):
     """Decides from ids alone whether a block is solvable, and only then touches payloads.
 
     A solver starts from k ids or more. Those with a slot of their own are *placed* in it. The
-    others, and all that come later, are *loose*, and are numbered in order of arrival.
+    others, and all that come later, are *loose*. `recover` is given every symbol's address, in
+    order of arrival, and the address of the block: a slab with the source that came in its place.
     """
 
     @property
@@ -29,7 +38,7 @@ class Solver(Protocol):
 
     def extend(self, ids: Ids) -> int: ...
 
-    def recover(self, placed: Addresses, loose: Addresses, size: int) -> int: ...
+    def recover(self, addresses: Addresses, block: int, size: int) -> int: ...
 
 
 class Decoder:
@@ -56,14 +65,14 @@ class Decoder:
         self._start_solver = start_solver
         self._small_surplus = small_surplus
         self._solver: Solver | None = None
-        self._placed: Addresses = np.empty(slots, np.int64)
-        # Apart, so that whoever keeps the source does not keep the repair too.
-        self._source = Slab(k, symbol_size, table=self._placed[:k])
-        self._repair = Slab(slots - k, symbol_size, table=self._placed[k:])
-        self._loose: list[Slab] = []
-        self._seen = np.zeros(slots, np.bool_)
+        self._stride = stride_for(symbol_size)
+        self._source = new_slab(k, self._stride)
+        self._skip = self._block = 0  # where its first symbol is: in the slab, and in memory
+        self._kept: list[Bytes] = []  # apart, so that whoever keeps the source does not keep these
+        self._seen = np.zeros(2 * slots + _FLAGGED_BEYOND, np.bool_)
         self._seen_beyond: set[int] = set()
         self._arrivals: list[Ids] = []
+        self._addresses: list[Addresses] = []
         self._count = self._sources = 0
         self._needed: int | None = None
         self._refusal: Callable[[], FecError] | None = None
@@ -84,7 +93,7 @@ class Decoder:
         if self._refusal is not None:
             raise self._refusal()
         try:
-            self._take(*self._drop_duplicates(ids, symbols))
+            self._take(*self._place_unseen(ids, symbols))
         except WorkLimitError as error:
             self._refusal = functools.partial(WorkLimitError, str(error))
             raise
@@ -97,7 +106,8 @@ class Decoder:
     def source(self) -> Symbols:
         """The block, uint8 (k, symbol_size): a view whose rows may have gaps between them."""
         self._require_whole()
-        return self._source.view(self._k, self._size)
+        shape, strides = (self._k, self._size), (self._stride, 1)
+        return np.ndarray(shape, np.uint8, self._source, self._skip, strides)
 
     @property
     def needed(self) -> int:
@@ -108,11 +118,8 @@ class Decoder:
         """
         self._require_whole()
         if self._needed is None:
-            self._needed = self._replay(self._all_ids())
+            self._needed = self._replay(_joined(self._arrivals))
         return self._needed
-
-    def _all_ids(self) -> Ids:
-        return self._arrivals[0] if len(self._arrivals) == 1 else np.concatenate(self._arrivals)
 
     def _replay(self, ids: Ids) -> int:
         k = self._k
@@ -128,38 +135,47 @@ class Decoder:
         if self.method is None:
             raise FecError(f"the block is not whole yet: {self._count} symbols for k={self._k}")
 
-    def _drop_duplicates(self, ids: Ids, symbols: Symbols) -> tuple[Ids, Addresses]:
+    def _place_unseen(self, ids: Ids, symbols: Symbols) -> tuple[Ids, Addresses, int]:
+        """Copy in the new source symbols. Returns all new symbols, and how many are source."""
         addresses = np.empty(len(ids), np.int64)
-        first_row, stride, _ = layout_of(symbols)
-        count, sources, beyond = _keep_unseen(
-            ids, first_row, stride, addresses, self._seen, self._k
+        count, sources, beyond, self._block, self._skip = _place_unseen(
+            ids, *layout_of(symbols), addresses, self._seen, self._k, self._source, self._stride
         )
-        self._sources += sources
-        ids, addresses = ids[:count], addresses[:count]
+        if count < len(ids):
+            ids, addresses = ids[:count], addresses[:count]
         if not beyond:
-            return ids, addresses
+            return ids, addresses, sources
         fresh = ids < len(self._seen)
         (others,) = (~fresh).nonzero()
         for index, symbol_id in zip(others.tolist(), ids[others].tolist(), strict=True):
             if symbol_id not in self._seen_beyond:
                 self._seen_beyond.add(symbol_id)
                 fresh[index] = True
-        return ids[fresh], addresses[fresh]
+        return ids[fresh], addresses[fresh], sources
 
-    def _take(self, ids: Ids, addresses: Addresses) -> None:
+    def _take(self, ids: Ids, addresses: Addresses, sources: int) -> None:
         if len(ids) == 0:
             return
         self._arrivals.append(ids)
+        self._addresses.append(addresses)
         self._count += len(ids)
+        self._sources += sources
         if self._solver is None and self._sources == self._k:
-            self._place(ids, addresses, len(ids), copy_below=self._k)
-            self.method = "none"
+            self._finish("none")
             return
         early = self._advance_solver(ids)
-        if self._solver is not None and self._solver.solved:
-            self._recover(self._solver, ids, addresses, early)
-        else:
-            self._keep(ids, addresses, early)
+        solver = self._solver
+        if solver is not None and solver.solved:
+            # The last batch's other symbols are read where they are.
+            self.operations = solver.recover(_joined(self._addresses), self._block, self._size)
+            self._finish(solver.method)
+        elif at_most := len(ids) - max(sources - (len(ids) - early), 0):
+            self._kept.append(new_slab(at_most, self._stride))
+            _keep(ids, addresses, early, self._k, self._size, self._kept[-1], self._stride)
+
+    def _finish(self, method: Literal["none", "IT", "ML"]) -> None:
+        self.method = method
+        self._solver, self._kept, self._addresses = None, [], []
 
     def _advance_solver(self, ids: Ids) -> int:
         """Show the solver the newest ids. Returns how many of them came before it started."""
@@ -170,74 +186,59 @@ class Decoder:
             # A large surplus makes the solve much cheaper. A small one does not, so it is
             # held back and fed in afterwards, which shows how many symbols were needed.
             late = surplus if surplus <= self._small_surplus else 0
-            self._solver = self._start_solver(self._all_ids()[: self._count - late])
+            self._solver = self._start_solver(_joined(self._arrivals)[: self._count - late])
             self._needed = self._k if late == surplus else None
         early = len(ids) - late
         if late and not self._solver.solved:
             self._needed = self._count - late + self._solver.extend(ids[early:])
         return early
 
-    def _place(self, ids: Ids, addresses: Addresses, early: int, copy_below: int) -> Addresses:
-        sources, targets, loose = _find_slots(ids, addresses, early, self._placed, copy_below)
-        copy_symbols(sources, targets, self._size)
-        return loose
 
-    def _keep(self, ids: Ids, addresses: Addresses, early: int) -> None:
-        loose = self._place(ids, addresses, early, copy_below=len(self._seen))
-        if len(loose):
-            self._loose.append(Slab(len(loose), self._size))
-            copy_symbols(loose, self._loose[-1].addresses, self._size)
-
-    def _recover(self, solver: Solver, ids: Ids, addresses: Addresses, early: int) -> None:
-        # The last batch's repair symbols are read where they are.
-        loose = self._place(ids, addresses, early, copy_below=self._k)
-        if self._loose:
-            loose = np.concatenate([*(slab.addresses for slab in self._loose), loose])
-        self.operations = solver.recover(self._placed, loose, self._size)
-        self.method = solver.method
-        self._solver, self._loose = None, []
+def _joined(arrays: list[Ids]) -> Ids:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
 @kernel
-def _keep_unseen(
-    ids: Ids, first_row: Symbols, stride: int, addresses: Addresses, seen: Flags, k: int
-) -> tuple[int, int, int]:
+def _place_unseen(
+    ids: Ids,
+    first_row: Bytes,
+    row_stride: int,
+    addresses: Addresses,
+    seen: Flags,
+    k: int,
+    slab: Bytes,
+    stride: int,
+) -> tuple[int, int, int, int, int]:
     """List, in `ids` and `addresses`, the symbols that `seen` does not hold, and mark them.
 
-    Returns their number, and how many of them are source symbols or are beyond `seen`.
+    Source symbols are copied into `slab`. Returns how many are listed, how many of them are source,
+    and how many are beyond `seen`; and the address and offset of the slab's first symbol.
     """
     count = sources = beyond = 0
-    for index, symbol_id in enumerate(ids):
+    block = start_of(slab)
+    for index in range(len(ids)):
+        symbol_id, address = ids[index], int64(first_row.ctypes.data) + index * row_stride
         if symbol_id >= len(seen):
             beyond += 1
         elif seen[symbol_id]:
             continue
         else:
             seen[symbol_id] = True
-        ids[count], addresses[count] = symbol_id, int64(first_row.ctypes.data) + index * stride
+        ids[count], addresses[count] = symbol_id, address
         count += 1
-        sources += symbol_id < k
-    return count, sources, beyond
+        if symbol_id < k:
+            copy_symbol(address, block + symbol_id * stride, len(first_row))
+            sources += 1
+    return count, sources, beyond, block, block - int64(slab.ctypes.data)
 
 
 @kernel
-def _find_slots(
-    ids: Ids, addresses: Addresses, early: int, table: Addresses, copy_below: int
-) -> tuple[Addresses, Addresses, Addresses]:
-    """Find slots for the first `early` symbols. Returns what to copy, where to, and the loose rest.
-
-    From id `copy_below` on, the slot is pointed at the symbol in place of a copy.
-    """
-    sources, targets = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64)
-    loose = np.empty(len(ids), np.int64)
-    copies = loose_count = 0
-    for index, symbol_id in enumerate(ids):
-        if index >= early or symbol_id >= len(table):
-            loose[loose_count] = addresses[index]
-            loose_count += 1
-        elif symbol_id >= copy_below:
-            table[symbol_id] = addresses[index]
-        else:
-            sources[copies], targets[copies] = addresses[index], table[symbol_id]
-            copies += 1
-    return sources[:copies], targets[:copies], loose[:loose_count]
+def _keep(
+    ids: Ids, addresses: Addresses, early: int, k: int, size: int, slab: Bytes, stride: int
+) -> None:
+    """Move into `slab` every symbol but the source among the first `early`."""
+    free = start_of(slab)
+    for index in range(len(ids)):
+        if index >= early or ids[index] >= k:
+            copy_symbol(addresses[index], free, size)
+            addresses[index], free = free, free + stride

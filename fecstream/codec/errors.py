@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fecstream.codec.arrays import Ids, Symbols, largest
+from fecstream.codec.arrays import Ids, Symbols
 from fecstream.errors import ArgumentError, FecError
 
 MAX_K = 65536
@@ -49,7 +49,7 @@ def check_ids(ids: Any) -> Ids:
         )
     check_integer("the number of ids", len(given), 0, MAX_COUNT)
     checked = given.astype(np.int64)
-    if given.size and not 0 <= checked[checked.argmin()] <= largest(checked) <= MAX_ID:
+    if given.size and not 0 <= checked.item(checked.view(np.uint64).argmax()) <= MAX_ID:
         raise ArgumentError(f"ids must be from 0 to {MAX_ID}")
     return checked
 

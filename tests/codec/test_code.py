@@ -46,10 +46,10 @@ def test_distant_rounds_alone_give_the_block(k):
     assert np.array_equal(decoder.source, source)
 
 
-def test_fountain_symbols_are_encoded_without_drawing_the_matrix_again(monkeypatch):
+def test_fountain_symbols_are_encoded_without_drawing_the_matrix(monkeypatch):
     symbols = random_block(Code(1000, 300), 5, 1600)
     monkeypatch.setattr(ldpc, "build", lambda *_: pytest.fail("drew the matrix for the fountain"))
-    assert np.array_equal(Code(1000, 300).encode_range(symbols[:1000], 1000, 600), symbols[1000:])
+    assert np.array_equal(Code(1000, 300).encode_range(symbols[:1000], 1300, 300), symbols[1300:])
 
 
 BLOCK = np.zeros((10, 4), np.uint8)

@@ -154,7 +154,7 @@ def test_a_decoder_that_was_interrupted_refuses_to_go_on(monkeypatch):
 
     decoder, symbols = Code(10, 5).decoder(4), np.ones((10, 4), np.uint8)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("fecstream.codec.decoder.copy_symbols", interrupt)
+        patch.setattr("fecstream.codec.decoder._place_unseen", interrupt)
         decoder.add(range(5), symbols[:5])
     with pytest.raises(FecError, match="cut short"):
         decoder.add(range(10), symbols)

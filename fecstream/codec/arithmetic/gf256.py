@@ -10,16 +10,17 @@ top bit is set, double, add those with the next bit, and so on. That needs only 
 which every vector unit has, and no table lookups.
 """
 
-from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-from fecstream.codec.arithmetic import simd
-from fecstream.codec.arithmetic.simd import LINE, WIDE
-from fecstream.codec.arithmetic.symbols import addresses_of
-from fecstream.codec.arrays import Addresses, Ids, Indices, Symbols, int64
+from fecstream.codec.arithmetic import simd, strips
+from fecstream.codec.arithmetic.simd import LINE
+from fecstream.codec.arithmetic.strips import STRIP
+from fecstream.codec.arithmetic.symbols import layout_of, stride_for
+from fecstream.codec.arrays import Addresses, Bytes, Ids, Symbols, Words, int64
 from fecstream.codec.errors import MAX_COUNT
 from fecstream.codec.matrices import prng
 from fecstream.jit import kernel, subroutine
@@ -29,6 +30,9 @@ FIELD_SIZE = 256
 Coefficients = NDArray[np.uint8]
 
 _BATCH = 64  # symbols encoded at once, which bounds the scratch memory
+_MISSING, _PLACED = -2, -1
+# A byte times this has its bits, from the highest, at the top of each byte, from the lowest.
+_SPREAD, _TOP_BITS = np.uint64(0x8040201008040201), np.uint64(0x8080808080808080)
 
 
 def _field_tables() -> tuple[Coefficients, Coefficients]:
@@ -60,183 +64,223 @@ class Gf256:
     def __init__(self, k: int, seed: np.uint64) -> None:
         self.k = k
         self.columns = k  # the ids below this have slots of their own
-        self._seed = seed
+        self.seed = seed
 
     def rows(self, ids: Ids) -> Coefficients:
         """Each symbol's coefficients on the source, shape (len(ids), k)."""
-        rows = np.zeros((len(ids), self.k), np.uint8)
-        _fill_rows(self._seed, ids, INVERSES, rows)
+        rows = np.empty((len(ids), self.k), np.uint8)
+        _fill_rows(self.seed, ids, INVERSES, rows)
         return rows
 
     def encode(self, source: Symbols, first: int, count: int) -> Symbols:
         """The repair symbols with ids `first .. first + count - 1`."""
-        size = source.shape[1]
-        repair = np.empty((count, size), np.uint8)
-        inputs, outputs = addresses_of(source), addresses_of(repair)
-        for done in range(0, count, _BATCH):
-            ids = np.arange(first + done, first + min(done + _BATCH, count))
-            _multiply(self.rows(ids), inputs, outputs[done:], size)
+        repair = np.empty((count, source.shape[1]), np.uint8)
+        _encode(self.seed, self.k, *layout_of(source), first, INVERSES, repair)
         return repair
 
 
 class Gf256Solver:
     """Solves a block from the symbols `ids`, at least k, and from any that `extend` brings.
 
-    It takes exchange steps, as `dense` does. Column `c` stands for symbol `givers[c]`: source
-    symbol `c` if that came, or else the loose symbol exchanged for it, numbered from k.
+    It takes exchange steps, as `dense` does. Column `c` stands for source symbol `c` if that is
+    placed, or else for the loose symbol exchanged for it, which arrived as number `givers[c]`.
     """
 
     method: Literal["ML"] = "ML"
 
     def __init__(self, code: Gf256, ids: Ids) -> None:
-        self._code = code
-        self._givers, loose = _sort_out(ids, code.k)
-        self._lacking = code.k - len(ids) + len(loose)
-        self._tableau = np.empty((code.k + 1, code.k), np.uint8)
-        self._next_giver = code.k
-        self.extend(loose)
-
-    @property
-    def solved(self) -> bool:
-        return self._lacking == 0
+        self._seed = code.seed
+        self._givers = np.empty(code.k, np.int64)
+        self._tableau = np.empty((code.k + 2, code.k), np.uint8)
+        self._arrived = 0
+        self.extend(ids)
 
     def extend(self, ids: Ids) -> int:
         """Take loose symbols in turn until the block is solved. Returns how many were taken."""
-        taken, self._lacking = _exchange(
-            self._code.rows(ids),
-            self._next_giver,
-            self._givers,
-            self._lacking,
-            self._tableau,
-            _PRODUCTS,
-            INVERSES,
+        taken, self.solved = _exchange(
+            self._seed, ids, self._arrived, self._givers, self._tableau, _PRODUCTS, INVERSES
         )
-        self._next_giver += taken
+        self._arrived += taken
         return taken
 
-    def recover(self, placed: Addresses, loose: Addresses, size: int) -> int:
+    def recover(self, addresses: Addresses, block: int, size: int) -> int:
         """Fill in the missing source symbols. Returns the number of symbol operations."""
-        (missing,) = (self._givers >= self._code.k).nonzero()
-        inputs = np.concatenate((placed, loose))[self._givers]
-        _multiply(self._tableau.take(missing, axis=0), inputs, placed[missing], size)
-        return len(missing) * self._code.k
+        return _recover(self._givers, self._tableau, addresses, block, stride_for(size), size)
+
+
+@subroutine
+def _fill_row(
+    seed: np.uint64, symbol_id: int, inverses: Coefficients, rows: Coefficients, row: int
+) -> None:
+    k = rows.shape[1]
+    if symbol_id < k:
+        for column in range(k):
+            rows[row, column] = column == symbol_id
+    elif symbol_id < FIELD_SIZE:
+        for column in range(k):
+            rows[row, column] = inverses[np.uint8(symbol_id ^ column)]
+    else:
+        key = prng.output(seed, prng.FIRST_SYMBOL + symbol_id)
+        for column in range(k):
+            rows[row, column] = 1 + prng.draw(key, column, int64(FIELD_SIZE - 1))
 
 
 @kernel
 def _fill_rows(seed: np.uint64, ids: Ids, inverses: Coefficients, rows: Coefficients) -> None:
-    k = rows.shape[1]
     for row in range(len(ids)):
-        if ids[row] < k:
-            rows[row, ids[row]] = 1
-        elif ids[row] < FIELD_SIZE:
-            for column in range(k):
-                rows[row, column] = inverses[ids[row] ^ column]
-        else:
-            key = prng.output(seed, prng.FIRST_SYMBOL + ids[row])
-            for column in range(k):
-                rows[row, column] = 1 + prng.draw(key, column, int64(FIELD_SIZE - 1))
+        _fill_row(seed, ids[row], inverses, rows, row)
 
 
 @kernel
-def _sort_out(ids: Ids, k: int) -> tuple[Ids, Ids]:
-    """Each column's giver, or -1 if its source symbol is missing; and the ids of repair symbols."""
-    givers, loose = np.empty(k, np.int64), np.empty(len(ids), np.int64)
+def _encode(
+    seed: np.uint64,
+    k: int,
+    first_row: Bytes,
+    stride: int,
+    first: int,
+    inverses: Coefficients,
+    repair: Symbols,
+) -> None:
+    count, size = repair.shape
+    inputs, outputs = np.empty(k, np.int64), np.empty(_BATCH, np.int64)
     for column in range(k):
-        givers[column] = -1
-    count = 0
-    for symbol_id in ids:
-        if symbol_id < k:
-            givers[symbol_id] = symbol_id
-        else:
-            loose[count] = symbol_id
-            count += 1
-    return givers, loose[:count]
+        inputs[column] = int64(first_row.ctypes.data) + column * stride
+    rows = np.empty((count if count < _BATCH else _BATCH, k), np.uint8)
+    for done in range(0, count, _BATCH):
+        height = count - done if count - done < _BATCH else _BATCH
+        for row in range(height):
+            _fill_row(seed, first + done + row, inverses, rows, row)
+            outputs[row] = int64(repair.ctypes.data) + (done + row) * size
+        _multiply(rows, height, inputs, outputs, size)
 
 
 @kernel
 def _exchange(
-    rows: Coefficients,
-    first_giver: int,
+    seed: np.uint64,
+    ids: Ids,
+    arrived: int,
     givers: Ids,
-    lacking: int,
     tableau: Coefficients,
     products: Coefficients,
     inverses: Coefficients,
-) -> tuple[int, int]:
-    """Exchange rows for missing columns. Returns the rows taken, and the columns still lacking."""
+) -> tuple[int, bool]:
+    """Exchange symbols for missing columns. Returns how many were taken, and whether that is all.
+
+    The first call places the source symbols among `ids`.
+    """
     k = len(givers)
-    new, taken = tableau[k], 0
-    while taken < len(rows) and lacking:
-        row = rows[taken]
-        taken += 1
+    if not arrived:
         for column in range(k):
-            new[column] = row[column] if givers[column] < k else 0
+            givers[column] = _MISSING
+        for index in range(len(ids)):
+            if ids[index] < k:
+                givers[ids[index]] = _PLACED
+    lacking = taken = 0
+    for column in range(k):
+        lacking += givers[column] == _MISSING
+    given, new = k, k + 1  # two more rows of the tableau
+    while taken < len(ids) and lacking:
+        symbol_id, taken = ids[taken], taken + 1
+        if symbol_id < k and givers[symbol_id] == _PLACED:
+            continue
+        _fill_row(seed, symbol_id, inverses, tableau, given)
         for column in range(k):
-            if givers[column] >= k:
-                _add_multiple(new, tableau[column], products[row[column]])
-        pivot = 0
-        while pivot < k and not (givers[pivot] < 0 and new[pivot]):
+            tableau[new, column] = tableau[given, column] if givers[column] < 0 else 0
+        for column in range(k):
+            if givers[column] >= 0:
+                _add_multiple(tableau, new, column, products, tableau[given, column])
+        pivot = int64(0)
+        while pivot < k and not (givers[pivot] == _MISSING and tableau[new, pivot]):
             pivot += 1
         if pivot == k:
             continue
-        divide = products[inverses[new[pivot]]]
-        new[pivot] = 1
+        inverse, tableau[new, pivot] = inverses[tableau[new, pivot]], 1
         for column in range(k):
-            tableau[pivot, column] = divide[new[column]]
+            tableau[pivot, column] = products[inverse, tableau[new, column]]
         for other in range(k):
-            if givers[other] >= k:
+            if givers[other] >= 0:
                 factor, tableau[other, pivot] = tableau[other, pivot], 0
-                _add_multiple(tableau[other], tableau[pivot], products[factor])
-        givers[pivot] = first_giver + taken - 1
+                _add_multiple(tableau, other, pivot, products, factor)
+        givers[pivot] = arrived + taken - 1
         lacking -= 1
-    return taken, lacking
+    return taken, lacking == 0
 
 
 @subroutine
-def _add_multiple(target: Coefficients, row: Coefficients, times: Coefficients) -> None:
-    for column in range(len(row)):
-        target[column] ^= times[row[column]]
-
-
-def _strip_multiplier(width: int) -> Callable[[Addresses, Indices, Indices, Addresses, int], None]:
-    @subroutine
-    def multiply_strip(
-        inputs: Addresses, starts: Indices, terms: Indices, outputs: Addresses, offset: int
-    ) -> None:
-        for row in range(len(starts) // 8):
-            total = simd.zeros(width)
-            for plane in range(8 * row, 8 * row + 8):
-                total = simd.doubled(total)
-                for entry in range(starts[plane], starts[plane + 1]):
-                    total = simd.xor_from(total, inputs[terms[entry]] + offset)
-            simd.store(total, outputs[row] + offset)
-
-    return multiply_strip
-
-
-_multiply_wide, _multiply_line, _multiply_byte = map(_strip_multiplier, (WIDE, LINE, 1))
+def _add_multiple(
+    rows: Coefficients, target: int, row: int, products: Coefficients, factor: np.uint8
+) -> None:
+    for column in range(rows.shape[1]):
+        rows[target, column] ^= products[factor, rows[row, column]]
 
 
 @kernel
-def _multiply(matrix: Coefficients, inputs: Addresses, outputs: Addresses, size: int) -> None:
-    """Write `matrix` times the inputs at the outputs, strip by strip to stay in the cache."""
-    height, width = matrix.shape
-    starts = np.zeros(8 * height + 1, np.uint32)
-    terms = np.empty(8 * height * width + 1, np.uint32)
-    count = 0
-    for plane in range(8 * height):
-        for column in range(width):
-            terms[count] = column
-            count += matrix[plane >> 3, column] >> (7 - (plane & 7)) & 1
-        starts[plane + 1] = count
-    offset = 0
-    while offset + WIDE <= size:
-        _multiply_wide(inputs, starts, terms, outputs, offset)
-        offset += WIDE
-    while offset < size and size >= LINE:
-        offset = offset if offset + LINE <= size else size - LINE
-        _multiply_line(inputs, starts, terms, outputs, offset)
-        offset += LINE
-    while offset < size:
-        _multiply_byte(inputs, starts, terms, outputs, offset)
-        offset += 1
+def _recover(
+    givers: Ids, tableau: Coefficients, addresses: Addresses, block: int, stride: int, size: int
+) -> int:
+    k, height = len(givers), int64(0)
+    inputs, outputs = np.empty(k, np.int64), np.empty(k, np.int64)
+    for missing in range(k):
+        inputs[missing] = outputs[height] = block + missing * stride
+        if givers[missing] >= 0:
+            inputs[missing] = addresses[givers[missing]]
+            for column in range(k):
+                tableau[height, column] = tableau[missing, column]
+            height += 1
+    _multiply(tableau, height, inputs, outputs, size)
+    return height * k
+
+
+@subroutine
+def _multiply(
+    matrix: Coefficients, height: int, inputs: Addresses, outputs: Addresses, size: int
+) -> None:
+    """Write `height` rows times the inputs at the outputs, strip by strip to stay in the cache."""
+    words = (len(inputs) + 63) >> 6
+    planes = _split_into_planes(matrix, height, words)
+    if size < LINE:
+        _multiply_bytes(planes, height, words, inputs, outputs, size)
+        return
+    for offset in range(0, size, STRIP):
+        offsets = strips.offsets_from(offset, size)
+        for row in range(height):
+            total = strips.zeros()
+            for plane in range(8 * row, 8 * row + 8):
+                total = strips.doubled(total)
+                for word in range(words):
+                    columns = planes[np.uint64(plane * words + word)]
+                    while columns:
+                        address = inputs[np.uint64(64 * word + trailing_zeros(columns))]
+                        total = strips.xor_from(total, address, offsets)
+                        columns &= columns - 1
+            strips.store(total, outputs[row], offsets)
+
+
+@subroutine
+def _split_into_planes(matrix: Coefficients, height: int, words: int) -> Words:
+    """Eight rows of bits for each row of coefficients: first their top bits, and so on down."""
+    width, planes = matrix.shape[1], np.zeros(8 * height * words, np.int64)
+    for row in range(height):
+        for first in range(0, width, 8):
+            square = np.uint64(0)  # byte p holds plane p of these eight columns
+            for column in range(first, first + 8 if first + 8 < width else width):
+                spread = matrix[row, column] * _SPREAD & _TOP_BITS
+                square |= spread >> np.uint64(7 - (column & 7))
+            for plane in range(8):
+                bits = int64(square) >> 8 * plane & 0xFF
+                planes[np.uint64((8 * row + plane) * words + (first >> 6))] |= bits << (first & 63)
+    return planes
+
+
+@subroutine
+def _multiply_bytes(
+    planes: Words, height: int, words: int, inputs: Addresses, outputs: Addresses, size: int
+) -> None:
+    for place in range(height * size):
+        row, offset, total = place // size, place % size, simd.zeros(1)
+        for plane in range(8 * row, 8 * row + 8):
+            total = simd.doubled(total)
+            for column in range(len(inputs)):
+                if planes[plane * words + (column >> 6)] >> (column & 63) & 1:
+                    total = simd.xor_from(total, inputs[column] + offset)
+        simd.store(total, outputs[row] + offset)

@@ -72,20 +72,18 @@ def _doubled(_: Any, vector: Vector) -> Any:
     return vector(vector), emit
 
 
-def _prefetch(_: Any, address: Any, width: Any) -> Any:
-    """Start loading the whole lines in `width` bytes, a constant. Any address is harmless."""
+def _prefetch(_: Any, address: Any) -> Any:
+    """Start loading the line that holds `address`. Any address is harmless."""
 
     def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
         prefetch = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
         read, second_level, data = number(0), number(2), number(1)
-        for line in range(width.literal_value // LINE):
-            start = builder.add(arguments[0], arguments[0].type(line * LINE))
-            builder.call(prefetch, [builder.inttoptr(start, pointer), read, second_level, data])
+        builder.call(prefetch, [builder.inttoptr(arguments[0], pointer), read, second_level, data])
         return context.get_dummy_value()
 
-    return types.none(types.int64, width), emit
+    return types.none(types.int64), emit
 
 
 zeros = intrinsic(_zeros)

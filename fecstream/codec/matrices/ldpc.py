@@ -15,26 +15,19 @@ import math
 
 import numpy as np
 
-from fecstream.codec.arithmetic.symbols import (
-    Slab,
-    addresses_of,
-    layout_of,
-    space_evenly,
-    sum_listed_rows,
-    sum_rows,
-)
-from fecstream.codec.arrays import Addresses, Flags, Ids, Indices, Symbols, int64
+from fecstream.codec.arithmetic.plans import Plan, plan_row, run_plan
+from fecstream.codec.arithmetic.symbols import layout_of, new_slab, start_of, stride_for
+from fecstream.codec.arrays import Addresses, Bytes, Flags, Ids, Indices, Symbols, int64
 from fecstream.codec.matrices import prng
 from fecstream.codec.matrices.matrix import (
     Matrix,
     MatrixShape,
     build,
     build_precode,
-    draw_matrix,
-    draw_source_ids,
+    draw_orders,
     precode_shape,
 )
-from fecstream.codec.matrices.rows import WIDE_ROWS_PER_TERM, PlainShape
+from fecstream.codec.matrices.rows import WIDE_ROWS_PER_TERM
 from fecstream.codec.matrices.sparse import Sparse
 from fecstream.jit import kernel
 
@@ -50,15 +43,12 @@ class Ldpc:
         self.k = k
         self.shape = shape
         self.columns = k + shape.rows  # of H: the ids below this have slots of their own
+        self.first_loose = self.columns + precode_shape(k).rows
         self._seed = seed
         self._matrix: Matrix | None = None
         self._source_ids: Indices | None = None
         self._precode: Sparse | None = None
         self._round_end = k + repair
-
-    @property
-    def first_loose(self) -> int:
-        return self.columns + precode_shape(self.k).rows
 
     @property
     def max_core(self) -> int:
@@ -76,7 +66,7 @@ class Ldpc:
     def source_ids(self) -> Indices:
         """The symbol in each source column, which is all that the fountain needs of H."""
         if self._source_ids is None:
-            self._source_ids = draw_source_ids(self._seed, self.k, tuple(self.shape))
+            self._source_ids = draw_orders(self.shape, self._seed, self.k)[0]
         return self._source_ids
 
     @property
@@ -101,7 +91,10 @@ class Ldpc:
         """
         checks = self.matrix.checks
         if not with_precode:
-            return checks, _absent(ids, self.columns, self.first_loose)
+            unknown = np.zeros(self.first_loose, np.bool_)
+            unknown[: self.columns] = True
+            unknown[ids] = False
+            return checks, unknown
         fountain, columns = self._tie(ids[ids >= self.columns], self.first_loose)
         matrices = checks, self.precode
         places = [matrix.every_row() / max(matrix.height, 1) for matrix in matrices]
@@ -110,6 +103,16 @@ class Ldpc:
         equations = checks.above(self.precode).above(fountain).select(order, unknown)
         unknown[ids[ids < self.columns]] = unknown[self.first_loose :] = False
         return equations, unknown
+
+    def locate(
+        self, ids: Ids, addresses: Addresses, block: int, stride: int, slots: int
+    ) -> tuple[Addresses, int]:
+        """The address of each slot's symbol, or 0; and how many source symbols have one.
+
+        The `addresses` beyond `ids` are of loose symbols.
+        """
+        table, bounds = np.zeros(slots, np.int64), (self.k, self.columns, self.first_loose)
+        return table, _locate(ids, addresses, *bounds, block, stride, table)
 
     def pseudo_band_columns(self) -> Ids:
         """The slots of the matrices' columns, in the order that shows the band."""
@@ -124,26 +127,32 @@ class Ldpc:
 
     def encode(self, source: Symbols, first: int, count: int) -> Symbols:
         """The repair symbols with ids `first .. first + count - 1`."""
-        size = source.shape[1]
-        repair = Slab(count, size, packed=True)
+        repair = np.empty((count, source.shape[1]), np.uint8)
         parities = min(max(self.columns - first, 0), count)
         if parities:
-            targets = repair.addresses[:parities]
-            _encode_parity(self._seed, tuple(self.shape), *layout_of(source), first, targets)
+            _, parity_ids, checks = self.matrix
+            self._encode_rows(checks, parity_ids, self.columns, source, first, repair[:parities])
         if parities < count:
-            targets = repair.addresses[parities:]
-            self._encode_fountain(addresses_of(source), first + parities, targets, size)
-        return repair.view(count, size)
+            fountain = self.equations(np.arange(first + parities, first + count), self.first_loose)
+            rows, end = self.precode.above(fountain), self.first_loose + fountain.height
+            defined = np.arange(self.columns, end, dtype=np.uint32)
+            self._encode_rows(rows, defined, end, source, self.first_loose, repair[parities:])
+        return repair
 
-    def _encode_fountain(
-        self, source: Addresses, first: int, targets: Addresses, size: int
+    def _encode_rows(
+        self, rows: Sparse, defined: Indices, slots: int, source: Symbols, first: int, out: Symbols
     ) -> None:
-        precode = Slab(self.precode.height, size)
-        no_parity = np.zeros(self.shape.rows, np.int64)
-        table = np.concatenate((source, no_parity, precode.addresses, targets))
-        sum_rows(self.precode, self.precode.every_row(), table, precode.addresses, size)
-        fountain = self.equations(np.arange(first, first + len(targets)), self.first_loose)
-        sum_rows(fountain, fountain.every_row(), table, targets, size)
+        """Solve each row for the slot that it defines. Those from slot `first` on go to `out`.
+
+        Each builds on earlier ones, so those not asked for are computed too.
+        """
+        count, size = out.shape
+        stride = stride_for(size)
+        others, plan = new_slab(len(defined) - count, stride), np.empty(len(rows.terms), np.int64)
+        _plan_encoding(
+            *rows, defined, slots, self.k, *layout_of(source), first, out, others, stride, plan
+        )
+        run_plan(plan, size, self.k + len(defined))
 
     def _tie(self, ids: Ids, first_slot: int) -> tuple[Sparse, Indices]:
         reach = min(8 * math.isqrt(self.k), self.k)
@@ -156,45 +165,56 @@ class Ldpc:
 
 
 @kernel
-def _encode_parity(
-    seed: np.uint64,
-    shape: PlainShape,
-    first_row: Symbols,
-    stride: int,
+def _plan_encoding(
+    starts: Indices,
+    terms: Indices,
+    defined: Indices,
+    slots: int,
     k: int,
+    first_row: Bytes,
+    row_stride: int,
     first: int,
-    targets: Addresses,
-) -> int:
-    """Write the parity symbols from id `first` on at `targets`.
-
-    Each builds on an earlier one, so those not asked for are computed too. This is one kernel from
-    the seed to the bytes, since trips through Python would add a fifth to the time of k = 2,000.
-    """
-    _, parity_ids, starts, terms = draw_matrix(seed, k, shape)
-    height, size = len(parity_ids), len(first_row)
-    others, used = np.empty((height - len(targets)) * size, np.uint8), 0
-    table = space_evenly(first_row, stride, k + height)
-    for slot in range(k, k + height):
-        if 0 <= slot - first < len(targets):
-            table[slot] = targets[slot - first]
+    out: Symbols,
+    others: Bytes,
+    stride: int,
+    plan: Plan,
+) -> None:
+    """The plan has an entry for each term: a row's own slot is its target, and not a part."""
+    table, free = np.zeros(slots, np.int64), start_of(others)
+    for slot in range(k):
+        table[slot] = int64(first_row.ctypes.data) + slot * row_stride
+    end = int64(0)
+    for row in range(len(defined)):
+        place = defined[row] - first
+        if 0 <= place < len(out):
+            target = int64(out.ctypes.data) + place * out.shape[1]
         else:
-            table[slot], used = int64(others.ctypes.data) + used, used + size
-    rows, defined = np.empty(height, np.uint32), np.empty(height, np.int64)
-    for row in range(height):
-        rows[row], defined[row] = row, table[parity_ids[row]]
-    sum_listed_rows(starts, terms, rows, table, defined, targets[:0], size)
-    return len(others)  # numba frees an array after its last mention
+            target, free = free, free + stride
+        end = plan_row(plan, end, starts, terms, row, table, target)
+        table[defined[row]] = target
 
 
 @kernel
-def _absent(ids: Ids, columns: int, slots: int) -> Flags:
-    """Flag the slots below `columns` that are not among `ids`."""
-    absent = np.empty(slots, np.bool_)
-    for slot in range(slots):
-        absent[slot] = slot < columns
-    for symbol_id in ids:
-        absent[symbol_id] = False
-    return absent
+def _locate(
+    ids: Ids,
+    addresses: Addresses,
+    k: int,
+    columns: int,
+    loose: int,
+    block: int,
+    stride: int,
+    table: Addresses,
+) -> int:
+    sources = 0
+    for index in range(len(addresses)):
+        if index < len(ids) and ids[index] < columns:
+            slot = ids[index]
+            table[slot] = block + slot * stride if slot < k else addresses[index]
+            sources += slot < k
+        elif loose < len(table):
+            table[loose] = addresses[index]
+            loose += 1
+    return sources
 
 
 @kernel

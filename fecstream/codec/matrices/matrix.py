@@ -25,7 +25,7 @@ from fecstream.codec.errors import check_integer
 from fecstream.codec.matrices import prng
 from fecstream.codec.matrices.rows import PlainShape, draw_rows
 from fecstream.codec.matrices.sparse import Sparse
-from fecstream.jit import kernel
+from fecstream.jit import kernel, subroutine
 
 Ensemble = Literal["band", "unconstrained", "constant-band", "protograph"]
 
@@ -105,8 +105,9 @@ class Matrix(NamedTuple):
 
 
 def build(shape: MatrixShape, seed: np.uint64, k: int) -> Matrix:
-    source_ids, parity_ids, starts, terms = draw_matrix(seed, k, tuple(shape))
-    return Matrix(source_ids, parity_ids, Sparse(starts, terms))
+    source_ids, parity_ids = draw_orders(shape, seed, k)
+    checks = draw_rows(seed, prng.BASE_MATRIX, tuple(shape), source_ids, parity_ids)
+    return Matrix(source_ids, parity_ids, checks)
 
 
 def build_precode(
@@ -114,23 +115,26 @@ def build_precode(
 ) -> Sparse:
     """Another chain over the same source columns. Row `r` defines slot `first_slot + r`."""
     slots = np.arange(first_slot, first_slot + shape.rows, dtype=np.uint32)
-    return Sparse(*draw_rows(seed, prng.PRECODE_BASE_MATRIX, tuple(shape), source_ids, slots))
+    return draw_rows(seed, prng.PRECODE_BASE_MATRIX, tuple(shape), source_ids, slots)
+
+
+def draw_orders(shape: MatrixShape, seed: np.uint64, k: int) -> tuple[Indices, Indices]:
+    """The `source_ids` and `parity_ids` of a `Matrix`."""
+    source_ids, parity_ids = np.empty(k, np.uint32), np.empty(shape.rows, np.uint32)
+    _draw_orders(seed, tuple(shape), source_ids, parity_ids)
+    return source_ids, parity_ids
 
 
 @kernel
-def draw_matrix(
-    seed: np.uint64, k: int, shape: PlainShape
-) -> tuple[Indices, Indices, Indices, Indices]:
-    """The arrays of a `Matrix`."""
-    block_rows, _, expansion, _, _, _, wide_rows = shape
-    source_ids = draw_source_ids(seed, k, shape)
-    parity_ids = prng.spread(seed, int64(prng.REPAIR_ORDER), k, block_rows * expansion, wide_rows)
-    starts, terms = draw_rows(seed, int64(prng.BASE_MATRIX), shape, source_ids, parity_ids)
-    return source_ids, parity_ids, starts, terms
+def _draw_orders(
+    seed: np.uint64, shape: PlainShape, source_ids: Indices, parity_ids: Indices
+) -> None:
+    _draw_source_order(seed, shape, source_ids)
+    prng.spread(seed, int64(prng.REPAIR_ORDER), len(source_ids), shape[-1], parity_ids)
 
 
-@kernel
-def draw_source_ids(seed: np.uint64, k: int, shape: PlainShape) -> Indices:
+@subroutine
+def _draw_source_order(seed: np.uint64, shape: PlainShape, order: Indices) -> None:
     """Shuffle the source symbols over the columns, so that a burst is spread along the band.
 
     A burst that reaches the repair has taken the last source symbols. Those are kept to the first
@@ -138,12 +142,12 @@ def draw_source_ids(seed: np.uint64, k: int, shape: PlainShape) -> Indices:
     column more than a burst can fill, because whole circulants may be far short of full rank.
     """
     block_rows, _, expansion, _, _, single_chain, _ = shape
+    k, first = len(order), 0
     has_room = single_chain and expansion > 1 and (block_rows + 1) * expansion <= k
     last_blocks = block_rows + 1 if has_room else 0
     split = k - last_blocks * expansion
     early = prng.shuffled(seed, int64(prng.SOURCE_ORDER), split)
     late = prng.shuffled(seed, int64(prng.LAST_SOURCE_ORDER), k - split)
-    order, first = np.empty(k, np.uint32), 0
     for position in range(expansion):
         end = ((position + 1) * k + expansion - 1) // expansion
         for block in range(last_blocks):
@@ -151,4 +155,3 @@ def draw_source_ids(seed: np.uint64, k: int, shape: PlainShape) -> Indices:
         for column in range(first + last_blocks, end):
             order[column] = early[column - (position + 1) * last_blocks]
         first = end
-    return order

@@ -6,7 +6,7 @@ The generator's n-th output is a pure function of its key and n, so there is no 
 import numpy as np
 
 from fecstream.codec.arrays import Indices, int64
-from fecstream.jit import kernel, subroutine
+from fecstream.jit import subroutine
 
 # Each use of the seed has a stream of its own. Symbol `id` has stream `FIRST_SYMBOL + id`.
 SOURCE_ORDER, REPAIR_ORDER, BASE_MATRIX, PRECODE_BASE_MATRIX = range(4)
@@ -27,9 +27,15 @@ def output(key: np.uint64, index: int) -> np.uint64:
 
 
 @subroutine
+def fraction(key: np.uint64, index: int) -> np.uint32:
+    """The high half of output number `index`."""
+    return np.uint32(output(key, index) >> np.uint64(32))
+
+
+@subroutine
 def draw(key: np.uint64, index: int, bound: int) -> int:
     """Output number `index`, scaled to `0 .. bound - 1`."""
-    return int64((output(key, index) >> np.uint64(32)) * np.uint64(bound) >> np.uint64(32))
+    return int64(fraction(key, index) * np.uint64(bound) >> np.uint64(32))
 
 
 @subroutine
@@ -39,27 +45,27 @@ def pick(key: np.uint64, number: int, part: int, parts: int, window: int, count:
     return (draw(key, int64(0), count) + low + draw(key, number, high - low)) % count
 
 
-@kernel
+@subroutine
 def shuffled(seed: np.uint64, stream: int, count: int) -> Indices:
     """A permutation of `0 .. count - 1`, by Fisher and Yates's inside-out shuffle."""
     key = output(seed, stream)
     order = np.empty(count, np.uint32)
     for index in range(count):
-        other = draw(key, index, index + 1)
+        other = np.uint64(draw(key, index, index + 1))
         order[index] = order[other]
         order[other] = index
     return order
 
 
 @subroutine
-def spread(seed: np.uint64, stream: int, first: int, count: int, kept: int) -> Indices:
-    """A permutation of `count` numbers from `first`, with any long run of them evenly spaced.
+def spread(seed: np.uint64, stream: int, first: int, kept: int, order: Indices) -> None:
+    """Fill `order` with the numbers from `first`, with any long run of them evenly spaced.
 
     The numbers go to every 16th place, then to the places halfway between, and so on. Within each
     such class they go at random, so that no regular pattern of losses can pick out a region.
     The last `kept` numbers stay in their places.
     """
-    next_number, order = np.empty(len(_CLASSES), np.uint32), np.empty(count, np.uint32)
+    next_number, count = np.empty(len(_CLASSES), np.uint32), len(order)
     for place in range(count - kept, count):
         order[place] = first + place
     places = shuffled(seed, stream, count - kept)
@@ -69,4 +75,3 @@ def spread(seed: np.uint64, stream: int, first: int, count: int, kept: int) -> I
     for place in places:
         order[place] = next_number[place % len(_CLASSES)]
         next_number[place % len(_CLASSES)] += 1
-    return order

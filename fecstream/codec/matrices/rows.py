@@ -9,7 +9,7 @@ import numpy as np
 
 from fecstream.codec.arrays import Indices, int64
 from fecstream.codec.matrices import prng
-from fecstream.codec.matrices.sparse import push_front
+from fecstream.codec.matrices.sparse import Sparse, push_front
 from fecstream.jit import kernel, subroutine
 
 WIDE_ROWS_PER_TERM = 4  # a narrower band takes more wide rows, and more terms in each
@@ -19,31 +19,49 @@ PlainShape = tuple[Any, ...]
 """A `MatrixShape`'s fields. Kernels take it so: numba is slow to recognise a named tuple."""
 
 
-@kernel
 def draw_rows(
     seed: np.uint64, stream: int, shape: PlainShape, source_ids: Indices, parity_ids: Indices
-) -> tuple[Indices, Indices]:
+) -> Sparse:
     """A sparse matrix with `source_ids` in its source columns. Row `r` defines `parity_ids[r]`."""
+    _, degree, _, _, _, _, wide_rows = shape
+    height = len(parity_ids)
+    room = len(source_ids) * degree + 2 * height + wide_rows**2 // WIDE_ROWS_PER_TERM + 1
+    starts, terms = np.zeros(height + 1, np.uint32), np.empty(room, np.uint32)
+    count = _draw_rows(seed, stream, shape, source_ids, parity_ids, starts, terms)
+    return Sparse(starts, terms[:count])
+
+
+@kernel
+def _draw_rows(
+    seed: np.uint64,
+    stream: int,
+    shape: PlainShape,
+    source_ids: Indices,
+    parity_ids: Indices,
+    starts: Indices,
+    terms: Indices,
+) -> int:
     _, degree, expansion, _, circulant, single_chain, wide_rows = shape
     k, height, key = len(source_ids), len(parity_ids), prng.output(seed, stream)
     period, wide_terms = 1 if single_chain else degree, wide_rows // WIDE_ROWS_PER_TERM
 
-    starts = np.zeros(height + 1, np.uint32)  # for now, the room to leave in each row
-    for row in range(height):
+    for row in range(height):  # for now, `starts` holds the room to leave in each row
         starts[row] += 1 + wide_terms * (row >= height - wide_rows)
         later = _carried_to(row, period)
         if later < height:
             starts[later] += 1
-    terms = np.empty(k * degree + 2 * height + wide_rows * wide_terms + 1, np.uint32)
 
-    if expansion == 1:
-        _place_columns(starts, terms, source_ids, _deal_rows(key, k, height, degree))
-    elif circulant:
+    if expansion > 1 and circulant:
         _place_circulants(starts, terms, source_ids, key, shape)
     else:
-        _place_columns(starts, terms, source_ids, _list_permuted_rows(seed, k, degree, expansion))
+        rows = np.empty(k * degree, np.uint32)
+        if expansion == 1:
+            _deal_rows(key, height, degree, rows)
+        else:
+            _list_permuted_rows(seed, k, degree, expansion, rows)
+        _place_columns(starts, terms, source_ids, rows)
     _place_parity(starts, terms, parity_ids, seed, period, wide_rows)
-    return starts, terms[: starts[height]]
+    return int64(starts[height])
 
 
 @subroutine
@@ -80,11 +98,11 @@ def _place_circulants(
     block_rows, degree, expansion, max_shift, _, _, _ = shape
     width = (len(source_ids) + expansion - 1) // expansion  # in block columns
     grid = _lay_out_columns(source_ids, expansion, width, expansion + max_shift)
-    offsets, counts = np.empty((block_rows, width), np.uint32), np.zeros(block_rows, np.uint32)
+    offsets, counts = np.empty(block_rows * width, np.uint32), np.zeros(block_rows, np.uint32)
     for entry in range(width * degree):
         block_row = (entry // degree + entry % degree) % block_rows
         shift = prng.draw(key, entry, max_shift + 1)
-        offsets[block_row, counts[block_row]] = shift * width + entry // degree
+        offsets[block_row * width + counts[block_row]] = shift * width + entry // degree
         counts[block_row] += 1
 
     row = end = np.uint64(0)
@@ -92,7 +110,8 @@ def _place_circulants(
         for block_row in range(block_rows):
             starts[row] = end = end + starts[row]
             for entry in range(counts[block_row]):
-                terms[end] = term = grid[np.uint64(position * width + offsets[block_row, entry])]
+                offset = offsets[np.uint64(block_row * width) + entry]
+                terms[end] = term = grid[np.uint64(position * width) + offset]
                 end += np.uint64(term != _GAP)
             row += np.uint64(1)
     starts[row] = end
@@ -129,27 +148,29 @@ def _place_columns(starts: Indices, terms: Indices, source_ids: Indices, rows: I
 
 
 @subroutine
-def _deal_rows(key: np.uint64, k: int, height: int, degree: int) -> Indices:
+def _deal_rows(key: np.uint64, height: int, degree: int, rows: Indices) -> None:
     """List `degree` distinct rows for each source column, drawn freely."""
-    rows, deck = np.empty(k * degree, np.uint32), np.empty(height, np.uint32)
+    deck = np.empty(height, np.uint32)
     for row in range(height):
         deck[row] = row
-    for column in range(k):
-        for dealt in range(degree):
-            entry = column * degree + dealt
-            card = dealt + prng.draw(key, entry, height - dealt)
-            deck[dealt], deck[card] = deck[card], deck[dealt]
-            rows[entry] = deck[dealt]
-    return rows
+    for entry in range(len(rows)):  # apart, since the vector unit can do this much
+        rows[entry] = prng.fraction(key, entry)
+    at = np.uint64(0)
+    while at < len(rows):
+        for dealt in range(np.uint64(degree)):
+            card = dealt + (rows[at] * (np.uint64(height) - dealt) >> np.uint64(32))
+            drawn = rows[at] = deck[card]
+            deck[card], deck[dealt] = deck[dealt], drawn
+            at += np.uint64(1)
 
 
 @subroutine
-def _list_permuted_rows(seed: np.uint64, k: int, degree: int, expansion: int) -> Indices:
+def _list_permuted_rows(
+    seed: np.uint64, k: int, degree: int, expansion: int, rows: Indices
+) -> None:
     """The same for a full base matrix, with a random permutation for each circulant."""
-    rows = np.empty(k * degree, np.uint32)
     for entry in range((k + expansion - 1) // expansion * degree):
         for position, moved in enumerate(prng.shuffled(seed, -2 - entry, expansion)):
             column = (position * k + expansion - 1) // expansion + entry // degree
             if column * expansion < (position + 1) * k:
                 rows[column * degree + entry % degree] = moved * degree + entry % degree
-    return rows

@@ -28,11 +28,11 @@ class Sparse(NamedTuple):
 
     def select(self, rows: Indices, columns: Flags) -> "Sparse":
         """The distinct `rows` in that order, with every column cleared that is not flagged."""
-        return Sparse(*select_listed(*self, rows, columns))
+        return Sparse(*_select(*self, rows, columns))
 
 
 @kernel
-def select_listed(
+def _select(
     starts: Indices, terms: Indices, rows: Indices, columns: Flags
 ) -> tuple[Indices, Indices]:
     kept_starts = np.zeros(len(rows) + 1, np.uint32)
@@ -51,17 +51,3 @@ def push_front(starts: Indices, terms: Indices, row: np.uint32, term: np.uint32)
     """Fill a row backwards from its end, which leaves `starts` at the beginnings."""
     starts[row] = place = np.uint32(starts[row] - 1)
     terms[place] = term
-
-
-@subroutine
-def transpose(starts: Indices, terms: Indices, width: int) -> tuple[Indices, Indices]:
-    column_starts = np.zeros(width + 1, np.uint32)
-    for entry in range(len(terms)):
-        column_starts[terms[entry]] += 1
-    for column in range(width):
-        column_starts[column + 1] += column_starts[column]
-    rows = np.empty(len(terms), np.uint32)
-    for row in range(len(starts) - 1):
-        for entry in range(starts[row], starts[row + 1]):
-            push_front(column_starts, rows, terms[entry], np.uint32(row))
-    return column_starts, rows

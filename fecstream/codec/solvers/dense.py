@@ -9,84 +9,109 @@ sum of a few inputs, and give each output one entry in place of several inputs.
 """
 
 import numpy as np
-from numpy.typing import NDArray
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from fecstream.codec.arithmetic import simd
-from fecstream.codec.arithmetic.simd import LINE, WIDE
-from fecstream.codec.arithmetic.symbols import Slab, padded, run_plan
-from fecstream.codec.arrays import Addresses, Ids, Indices, int64
+from fecstream.codec.arithmetic.simd import LINE
+from fecstream.codec.arithmetic.symbols import new_slab, start_of, stride_for
+from fecstream.codec.arrays import Addresses, Bytes, Indices, Words, int64
 from fecstream.codec.matrices.sparse import Sparse
+from fecstream.codec.solvers.peeling import Peeled
 from fecstream.jit import kernel, subroutine
 
-Bits = NDArray[np.uint8]  # column c of a row is bit c % 8 of its byte c // 8
+# The rows of bits after the tableau's. Last come the coefficients of each unknown.
+_NEW, _EXCHANGED, _ZEROS, _UNKNOWNS = range(4)
 
-_TABLES = 8  # in use at once: few enough to stay in the cache
+# The tables in use at once fill half of the smallest cache.
+_GROUP = 4  # inputs to a table
+_TABLES = 8
+_ENTRY = 2 * LINE  # bytes
+_TABLE = _ENTRY << _GROUP
 
 
 class Core:
-    """A system of equations in `width` unknowns that grows until it has one solution.
+    """The equations in the inactive unknowns of `peeled`. It grows until it has one solution.
 
     Attributes:
-        unit_vectors: the coefficients of each unknown alone, `row_size` bytes apiece.
+        givers: for each unknown that is exchanged, the number of its equation.
     """
 
-    def __init__(self, width: int) -> None:
-        self.width = width
+    def __init__(self, peeled: Peeled, slots: int) -> None:
+        residual, rows, pivots, stall, inactive, spare_rows = peeled
+        self.width = width = len(inactive)
         self.rank = 0
-        self.row_size = padded(-(-width // 8))
-        # The tableau, a row for the equation at hand, and the unit vectors.
-        slab = Slab(2 * width + 1, self.row_size)
-        self._bits, self._addresses = slab.view(2 * width + 1, self.row_size), slab.addresses
-        self.unit_vectors = slab.addresses[width + 1 :]
-        _set_identity(self._bits[width + 1 :])
-        self._columns = np.arange(width)  # the first `rank` are exchanged, in that order
-
-    def absorb(self, equations: Sparse, rows: Indices, table: Addresses) -> Indices:
-        """Take `rows` in turn until the rank is full. Returns those that raised it.
-
-        `table` gives each slot's coefficients. Slots beyond its end have none.
-        """
-        accepted = _exchange(
-            *equations, rows, table, self._bits, self._addresses, self._columns, self.rank
+        self.givers = np.empty(width, np.uint32)
+        self._columns = np.empty(width, np.uint32)  # in the order exchanged
+        self._row_size = stride_for(-(-width // 8))
+        words = (2 * width + _UNKNOWNS + len(rows) - stall) * self._row_size // 8
+        memory = np.zeros(words + LINE // 8, np.int64)
+        self._coefficients = np.empty(slots + 1, np.int64)  # the last stands for all later slots
+        steps = rows[stall:], pivots[stall:]
+        skip = _express_in_inactive(
+            *residual, *steps, inactive, memory, self._row_size, self._coefficients
         )
-        self.rank += len(accepted)
-        return accepted
+        self._bits = memory[skip:]
+        self.absorb(residual, spare_rows, 0)
 
-    def solve(self, sums: Addresses, unknowns: Addresses, size: int) -> int:
-        """Compute the unknowns from the accepted equations' sums. Returns the operations.
+    def absorb(self, equations: Sparse, rows: Indices, first_number: int) -> int:
+        """Take `rows` in turn until the rank is full. Returns how many were taken.
 
-        All must lie in slabs.
+        Row `r` is numbered `first_number + r`.
         """
-        group = min(max(self.width.bit_length() - 4, 1), 6)
-        tables, inputs = Slab(_TABLES << group, size), np.empty_like(sums)
-        inputs[self._columns] = sums
-        return sum(
-            _add_product(
-                self._bits, inputs, unknowns, first, group, tables.addresses, tables.stride
-            )
-            for first in range(0, self.width, _TABLES * group)
-        )
+        state = self._coefficients, self._bits, self._row_size, self._columns, self.givers
+        starts, terms = equations
+        taken, self.rank = _exchange(starts, terms, rows, first_number, *state, self.rank)
+        return taken
+
+    def solve(self, sums: int, unknowns: Addresses, stride: int) -> int:
+        """Compute the unknowns from their givers' sums. Returns the number of symbol operations.
+
+        All lie in slabs, and the sums follow each other from the address `sums`.
+        """
+        _multiply(self._bits, self._row_size, sums, unknowns, stride, new_slab(_TABLES, _TABLE))
+        return -(-self.width // _GROUP) * (self.width + (1 << _GROUP) - _GROUP - 1)
 
 
 @kernel
-def _set_identity(bits: Bits) -> None:
-    for row in range(len(bits)):
-        for byte in range(bits.shape[1]):
-            bits[row, byte] = 0
-        bits[row, row >> 3] = 1 << (row & 7)
+def _express_in_inactive(
+    starts: Indices,
+    terms: Indices,
+    rows: Indices,
+    pivots: Indices,
+    inactive: Indices,
+    bits: Words,
+    size: int,
+    coefficients: Addresses,
+) -> int:
+    """Find which inactive unknowns each peeled one depends on, by decoding unit vectors.
+
+    Notes the address of each slot's row of bits. Returns the word at which the rows begin.
+    """
+    width, words, skip = len(inactive), size // 8, -int64(bits.ctypes.data) % LINE // 8
+    start = int64(bits.ctypes.data) + 8 * skip
+    for slot in range(len(coefficients)):
+        coefficients[slot] = start + (width + _ZEROS) * size
+    for column in range(width):
+        unit = width + _UNKNOWNS + column
+        bits[skip + unit * words + (column >> 6)] = 1 << (column & 63)
+        coefficients[inactive[column]] = start + unit * size
+    for step in range(len(rows)):
+        target = start + (2 * width + _UNKNOWNS + step) * size
+        _sum_coefficients(starts, terms, rows[step], coefficients, target, size)
+        coefficients[pivots[step]] = target
+    return skip
 
 
 @subroutine
-def _bit(bits: Bits, row: int, column: int) -> int:
-    return int64(bits[np.uint64(row), np.uint64(column >> 3)]) >> (column & 7) & 1
-
-
-@subroutine
-def _sum_bits(target: int, parts: Addresses, count: int, size: int) -> None:
+def _sum_coefficients(
+    starts: Indices, terms: Indices, row: np.uint32, coefficients: Addresses, target: int, size: int
+) -> None:
+    last = np.uint32(len(coefficients) - 1)
     for offset in range(0, size, LINE):
         total = simd.zeros(LINE)
-        for part in range(count):
-            total = simd.xor_from(total, parts[part] + offset)
+        for entry in range(starts[row], starts[row + 1]):
+            slot = terms[entry]
+            total = simd.xor_from(total, coefficients[slot if slot < last else last] + offset)
         simd.store(total, target + offset)
 
 
@@ -95,88 +120,90 @@ def _exchange(
     starts: Indices,
     terms: Indices,
     rows: Indices,
-    table: Addresses,
-    bits: Bits,
-    addresses: Addresses,
-    columns: Ids,
+    first_number: int,
+    coefficients: Addresses,
+    bits: Words,
+    size: int,
+    columns: Indices,
+    givers: Indices,
     rank: int,
-) -> Indices:
-    width, size, first_rank = len(columns), bits.shape[1], rank
-    accepted = np.empty(width - rank, np.uint32)
-    parts = np.empty(len(terms) + width + 1, np.int64)
-    for row in rows:
-        if rank == width:
-            break
+) -> tuple[int, int]:
+    """Returns the rows taken, and the new rank."""
+    width, words, start = len(columns), size // 8, int64(bits.ctypes.data)
+    new, exchanged = (width + _NEW) * words, (width + _EXCHANGED) * words
+    listed, taken = np.empty(width + 1, np.int64), 0
+    while taken < len(rows) and rank < width:
+        row, taken = rows[taken], taken + 1
+        _sum_coefficients(starts, terms, row, coefficients, start + 8 * new, size)
         count = 0
-        for entry in range(starts[row], starts[row + 1]):
-            parts[count] = table[terms[entry]] if terms[entry] < len(table) else 0
-            count += parts[count] != 0
-        _sum_bits(addresses[width], parts, count, size)
-
-        parts[0], count = addresses[width], 1
-        for column in columns[:rank]:
-            parts[count] = addresses[column]
-            count += _bit(bits, width, column)
-        _sum_bits(addresses[width], parts, count, size)
-
-        found = rank
-        while found < width and not _bit(bits, width, columns[found]):
-            found += 1
-        if found == width:
-            continue
-        pivot = columns[found]
-        columns[found], columns[rank] = columns[rank], pivot
-        bits[width, pivot >> 3] ^= 1 << (pivot & 7)
-        _sum_bits(addresses[pivot], parts, int64(1), size)
-
-        count = 0
-        for column in columns[:rank]:
-            parts[count] = addresses[column]
-            count += _bit(bits, column, pivot)
+        for word in range(words):
+            held = bits[new + word] & bits[exchanged + word]
+            while held:
+                listed[np.uint64(count)] = start + (64 * word + trailing_zeros(held)) * size
+                held, count = held & held - 1, count + 1
         for offset in range(0, size, LINE):
-            change = simd.xor_from(simd.zeros(LINE), addresses[pivot] + offset)
-            for holder in parts[:count]:
-                simd.store(simd.xor_from(change, holder + offset), holder + offset)
-        accepted[rank - first_rank] = row
+            total = simd.xor_from(simd.zeros(LINE), start + 8 * new + offset)
+            for index in range(count):
+                total = simd.xor_from(total, listed[index] + offset)
+            simd.store(total, start + 8 * new + offset)
+
+        word = 0
+        while word < words and not bits[new + word] & ~bits[exchanged + word]:
+            word += 1
+        if word == words:
+            continue
+        bit = trailing_zeros(bits[new + word] & ~bits[exchanged + word])
+        pivot = 64 * word + bit
+        bits[new + word] ^= 1 << bit
+        bits[exchanged + word] |= 1 << bit
+
+        listed[0], count = start + pivot * size, 1  # its own row is still zero
+        for index in range(rank):
+            holder = columns[index] * words
+            listed[np.uint64(count)] = start + 8 * holder
+            count += bits[np.uint64(holder + word)] >> bit & 1
+        for offset in range(0, size, LINE):
+            change = simd.xor_from(simd.zeros(LINE), start + 8 * new + offset)
+            for index in range(count):
+                simd.store(simd.xor_from(change, listed[index] + offset), listed[index] + offset)
+        columns[rank], givers[pivot] = pivot, first_number + row
         rank += 1
-    return accepted[: rank - first_rank]
+    return taken, rank
 
 
 @kernel
-def _add_product(
-    bits: Bits,
-    inputs: Addresses,
-    outputs: Addresses,
-    first: int,
-    group: int,
-    tables: Addresses,
-    size: int,
-) -> int:
-    """Add to the outputs what `_TABLES` groups of columns, from `first`, bring to the product."""
-    width = len(inputs)
-    span = _TABLES * group if first + _TABLES * group < width else width - first
-    starts = np.zeros(len(tables) + width + 1, np.uint32)
-    parts = np.empty(2 * len(tables) + (_TABLES + 1) * width + 1, np.int64)
-    targets = np.empty(len(tables) + width, np.int64)
-    steps = count = 0
-    for column in range(span):
-        table, bit = column // group << group, 1 << column % group
-        tables[table + bit] = inputs[first + column]  # a sum of one input is that input
-        for lower in range(1, bit):
-            parts[count], parts[count + 1] = tables[table + bit], tables[table + lower]
-            targets[steps] = tables[table + bit + lower]
-            steps, count = steps + 1, count + 2
-            starts[steps] = count
-    for row in range(width):
-        selection = 1 << row - first if 0 <= row - first < span else 0  # the tableau's diagonal
-        for byte in range((span + 7) >> 3):
-            selection ^= int64(bits[row, (first >> 3) + byte]) << 8 * byte
-        targets[steps] = parts[count] = outputs[row]
-        count += first > 0
-        for table in range(_TABLES):
-            entry = selection >> table * group & (1 << group) - 1
-            parts[count] = tables[(table << group) + entry]
-            count += entry != 0
-        steps += 1
-        starts[steps] = count
-    return run_plan(starts[: steps + 1], parts[:count], targets, size, int64(WIDE))
+def _multiply(
+    bits: Words, row_size: int, inputs: int, outputs: Addresses, size: int, slab: Bytes
+) -> None:
+    """Give each output its own input, and those that its row names: two lines at a time."""
+    width, words, tables = len(outputs), row_size // 8, start_of(slab)
+    for table in range(_TABLES):
+        simd.store(simd.zeros(_ENTRY), tables + table * _TABLE)
+    for low in range(0, size, _ENTRY):
+        high = low + LINE if low + LINE < size else low
+        for first in range(0, width, _TABLES * _GROUP):
+            count = width - first if width - first < _TABLES * _GROUP else _TABLES * _GROUP
+            _tabulate(inputs + first * size, count, size, low, high, tables)
+            for row in range(width):
+                selection = bits[np.uint64(row * words + (first >> 6))] >> (first & 63)
+                so_far = outputs[row] if first else inputs + row * size
+                lower = simd.xor_from(simd.zeros(LINE), so_far + low)
+                upper = simd.xor_from(simd.zeros(LINE), so_far + high)
+                for table in range(_TABLES):
+                    entry = selection >> table * _GROUP & (1 << _GROUP) - 1
+                    lower = simd.xor_from(lower, tables + table * _TABLE + entry * _ENTRY)
+                    upper = simd.xor_from(upper, tables + table * _TABLE + entry * _ENTRY + LINE)
+                simd.store(lower, outputs[row] + low)
+                simd.store(upper, outputs[row] + high)
+
+
+@subroutine
+def _tabulate(inputs: int, count: int, size: int, low: int, high: int, tables: int) -> None:
+    """Fill in every sum of each group of inputs. Entry 0 stays zero."""
+    for column in range(count):
+        lower = simd.xor_from(simd.zeros(LINE), inputs + column * size + low)
+        upper = simd.xor_from(simd.zeros(LINE), inputs + column * size + high)
+        table, filled = tables + column // _GROUP * _TABLE, _ENTRY << column % _GROUP
+        for entry in range(table, table + filled, _ENTRY):
+            simd.store(simd.xor_from(lower, entry), entry + filled)
+            simd.store(simd.xor_from(upper, entry + LINE), entry + filled + LINE)

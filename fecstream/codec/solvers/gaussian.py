@@ -8,18 +8,18 @@ Each row operation is noted where it clears a bit, and is made on payloads once 
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fecstream.codec.arithmetic.symbols import Slab, copy_symbols, run_plan, sum_rows
-from fecstream.codec.arrays import Addresses, Ids, Indices, int64, largest
+from fecstream.codec.arithmetic.plans import Plan, plan_row, run_plan
+from fecstream.codec.arithmetic.simd import LINE
+from fecstream.codec.arithmetic.symbols import new_slab, start_of, stride_for
+from fecstream.codec.arrays import Addresses, Bytes, Ids, Indices, Words, int64, largest
 from fecstream.codec.errors import WorkLimitError
 from fecstream.codec.matrices.ldpc import Ldpc
 from fecstream.codec.solvers.peeling import peel
 from fecstream.jit import kernel, subroutine
 
-Words = NDArray[np.int64]  # column c of a row is bit c % 64 of its word c // 64
-
 _MAX_BITS = 2**33
+_PLAN_LENGTH = 2**20  # a whole substitution's would outgrow the payloads
 
 
 class GaussianSolver:
@@ -28,7 +28,6 @@ class GaussianSolver:
     def __init__(self, code: Ldpc, ids: Ids) -> None:
         self._code = code
         self._ids = ids
-        self._early = len(ids)
         self._solve()
 
     @property
@@ -51,21 +50,21 @@ class GaussianSolver:
                 self._solve()
         return taken
 
-    def recover(self, placed: Addresses, loose: Addresses, size: int) -> int:
+    def recover(self, addresses: Addresses, block: int, size: int) -> int:
         """Fill in the missing source symbols. Returns the number of symbol operations."""
-        code, early, late = self._code, self._ids[: self._early], self._ids[self._early :]
-        loose_ids = np.concatenate((early[early >= code.columns], late))
-        loose, has_slot = loose[: len(loose_ids)], loose_ids < code.columns
-        copy_symbols(loose[has_slot], placed[loose_ids[has_slot]], size)
-        precode = Slab(code.first_loose - code.columns, size)
-        table = np.concatenate((placed, precode.addresses, loose[~has_slot]))
+        code, stride, (rows, pivots) = self._code, stride_for(size), self._peeled
+        slots = code.first_loose + len(self._ids)
+        table, _ = code.locate(self._ids, addresses, block, stride, slots)
+        slab = new_slab(code.first_loose - code.k + len(self._rows), stride)
+        homes = _list_homes(block, code.k, slab, stride)
+        unknowns, sums = homes[self._columns], homes[code.first_loose :]
 
-        rows, pivots = self._peeled
-        operations = sum_rows(self._equations, rows, table, table[pivots], size)
-        unknowns, sums = table[self._columns], Slab(len(self._rows), size)
-        table[self._columns] = 0
-        operations += sum_rows(self._equations, self._rows, table, sums.addresses, size)
-        operations += _substitute(self._bits, self._order, sums.addresses, unknowns, sums.stride)
+        plan = _plan_sums(*self._equations, rows, pivots, self._rows, table, homes, sums)
+        operations = run_plan(plan, size, code.columns)
+        plan, step = np.empty(_PLAN_LENGTH + len(unknowns) + 2, np.int64), 0
+        while step < len(self._order) + len(unknowns):
+            step, end = _plan_substitution(self._bits, self._order, sums, unknowns, step, plan)
+            operations += run_plan(plan[:end], stride, len(sums))
         return operations
 
     def _solve(self) -> None:
@@ -137,20 +136,54 @@ def _eliminate(bits: Words, order: Ids, width: int) -> int:
 
 
 @kernel
-def _substitute(bits: Words, order: Ids, sums: Addresses, unknowns: Addresses, size: int) -> int:
-    """Replay the forward elimination on the rows' sums, then substitute backwards."""
-    width, operations = len(unknowns), 0
-    starts = np.zeros(2, np.uint32)
-    parts, target = np.empty(width + 1, np.int64), np.empty(1, np.int64)
-    for step in range(len(order) + width):
+def _list_homes(block: int, k: int, slab: Bytes, stride: int) -> Addresses:
+    """The addresses of the block's symbols, and then of the slab's."""
+    homes = np.empty(k + (len(slab) - LINE) // stride, np.int64)
+    for slot in range(len(homes)):
+        homes[slot] = block + slot * stride if slot < k else start_of(slab) + (slot - k) * stride
+    return homes
+
+
+@kernel
+def _plan_sums(
+    starts: Indices,
+    terms: Indices,
+    peeled_rows: Indices,
+    pivots: Indices,
+    rows: Indices,
+    table: Addresses,
+    homes: Addresses,
+    sums: Addresses,
+) -> Plan:
+    """Peel, and then sum the known symbols of each of the other `rows`."""
+    plan, end = np.empty(len(terms) + len(starts), np.int64), int64(0)
+    for step in range(len(pivots)):
+        home = homes[pivots[step]]
+        end = plan_row(plan, end, starts, terms, int64(peeled_rows[step]), table, home)
+        table[pivots[step]] = home
+    for index in range(len(rows)):
+        end = plan_row(plan, end, starts, terms, int64(rows[index]), table, sums[index])
+    return plan[:end]
+
+
+@kernel
+def _plan_substitution(
+    bits: Words, order: Ids, sums: Addresses, unknowns: Addresses, step: int, plan: Plan
+) -> tuple[int, int]:
+    """Replay the forward elimination on the rows' sums, then substitute backwards.
+
+    It goes from `step` until the plan is full. Returns the next step, and the plan's end.
+    """
+    width, count = len(unknowns), 0
+    while step < len(order) + width and count < _PLAN_LENGTH:
         forward = step < len(order)
         index = step if forward else len(order) + width - 1 - step
-        row, parts[0], count = bits[order[index]], sums[order[index]], 1
+        row, plan[count], count = bits[order[index]], sums[order[index]], count + 1
         end = index if forward and index < width else width
         column = _next_one(row, 0 if forward else index + 1, end)
         while column < end:
-            parts[count] = sums[order[column]] if forward else unknowns[column]
+            plan[count] = sums[order[column]] if forward else unknowns[column]
             column, count = _next_one(row, column + 1, end), count + 1
-        starts[1], target[0] = count, parts[0] if forward else unknowns[index]
-        operations += run_plan(starts, parts[:count], target, size, size)
-    return operations
+        plan[count] = -(sums[order[index]] if forward else unknowns[index])
+        step, count = step + 1, count + 1
+    return step, count

@@ -2,19 +2,27 @@
 
 It works on bits until the block is known to be solvable, and moves payloads once. A solve that
 falls short is kept: each later symbol is one more equation for the dense core.
+
+Past the stall, payloads are peeled twice. The first time the inactive symbols count as zero, which
+gives *trial* values, and from them the sums that the core needs. Both times start from the sum of
+each row's known symbols, which is most of the work, and so is made only once.
 """
 
 from typing import Literal
 
 import numpy as np
 
-from fecstream.codec.arithmetic.symbols import Slab, sum_rows
-from fecstream.codec.arrays import Addresses, Ids, Indices, largest
+from fecstream.codec.arithmetic.plans import Plan, plan_row, run_plan
+from fecstream.codec.arithmetic.symbols import new_slab, start_of, stride_for
+from fecstream.codec.arrays import Addresses, Bytes, Ids, Indices, int64, largest
 from fecstream.codec.errors import WorkLimitError
 from fecstream.codec.matrices.ldpc import Ldpc
 from fecstream.codec.matrices.sparse import Sparse
 from fecstream.codec.solvers.dense import Core
 from fecstream.codec.solvers.peeling import peel, prune
+from fecstream.jit import kernel
+
+_NO_ROWS = Sparse(np.zeros(1, np.uint32), np.zeros(0, np.uint32))
 
 
 class InactivationSolver:
@@ -41,81 +49,111 @@ class InactivationSolver:
             for earlier in self._late_ids:
                 self._absorb_loose(earlier)
         self._late_ids.append(ids)
-        accepted = self._absorb_loose(ids)
-        return int(accepted[-1]) + 1 if self.solved else len(ids)
+        return self._absorb_loose(ids)
 
-    def recover(self, placed: Addresses, loose: Addresses, size: int) -> int:
+    def recover(self, addresses: Addresses, block: int, size: int) -> int:
         """Fill in the missing source symbols. Returns the number of symbol operations."""
-        code, peeled = self._code, self._peeled
-        table = placed
-        if len(loose):
-            precode_size = size if self._with_precode else 0  # it keeps its slots, even unused
-            precode = Slab(code.first_loose - code.columns, precode_size)
-            table = np.concatenate((placed, precode.addresses, loose))
-
-        rows, pivots = peeled.rows[: peeled.before_stall], peeled.pivots[: peeled.before_stall]
-        if self._core is None:
-            rows, pivots = prune(*peeled.residual, rows, pivots, code.k, len(table))
-        operations = sum_rows(self._equations, rows, table, table[pivots], size)
-        if self._core is not None:
-            operations += self._recover_past_stall(self._core, table, size)
+        code, core, stride = self._code, self._core, stride_for(size)
+        residual, rows, pivots, stall, inactive, _ = self._peeled
+        table, sources = code.locate(self._ids, addresses, block, stride, self._next_slot)
+        if core is None:
+            first = prune(*residual, rows, pivots, code.k, len(table))
+            rows, pivots, stall = rows[first:], pivots[first:], stall - first
+        steps, width = len(rows), len(inactive)
+        not_source = steps + width - (code.k - sources)
+        slab = new_slab(not_source + steps - stall + width, stride)
+        targets = np.empty(steps + width, np.int64)
+        terms = len(self._equations.terms) + len(self._late.terms) + 2 * len(residual.terms)
+        plan = np.empty(terms + 5 * steps + width, np.int64)
+        matrices = *self._equations, *residual, *self._late
+        order = rows, pivots, stall, inactive, inactive if core is None else core.givers
+        middle, end, sums = _plan_recovery(
+            *matrices, *order, table, code.k, block, slab, stride, targets, plan
+        )
+        operations = run_plan(plan[:middle], size, code.columns)
+        if core is not None:
+            operations += core.solve(sums, targets[steps:], stride)
+            operations += run_plan(plan[middle:end], stride, steps)
         return operations
 
     def _start(self, with_precode: bool) -> None:
-        code = self._code
+        code, max_core = self._code, self._code.max_core
         self._with_precode = with_precode
         self._equations, unknown = code.system(self._ids, with_precode)
+        self._late = _NO_ROWS  # the core numbers these on from the equations
         self._next_slot = len(unknown)
-        self._peeled = peeled = peel(self._equations, unknown, code.k, code.max_core)
-        if len(peeled.inactive) > code.max_core:
-            raise WorkLimitError(f"these symbols leave over {code.max_core} unknowns to eliminate")
+        self._peeled = peeled = peel(self._equations, unknown, code.k, max_core)
+        if len(peeled.inactive) > max_core:
+            raise WorkLimitError(f"these symbols leave over {max_core} unknowns to eliminate")
+        self._core = Core(peeled, code.first_loose) if len(peeled.inactive) else None
 
-        self._core: Core | None = None
-        self._accepted: list[tuple[Sparse, Indices]] = []
-        if len(peeled.inactive):
-            self._core = Core(len(peeled.inactive))
-            self._express_in_inactive(self._core)
-            accepted = self._core.absorb(peeled.residual, peeled.spare_rows, self._bit_table)
-            self._accepted.append((self._equations, accepted))
-
-    def _express_in_inactive(self, core: Core) -> None:
-        """Find which inactive unknowns each peeled one depends on, by decoding unit vectors."""
-        residual, rows, pivots, stall, inactive, _ = self._peeled
-        self._bits = Slab(len(pivots) - stall, core.row_size)
-        self._bit_table = table = np.zeros(self._code.first_loose, np.int64)
-        table[inactive] = core.unit_vectors
-        table[pivots[stall:]] = self._bits.addresses
-        sum_rows(residual, rows[stall:], table, self._bits.addresses, core.row_size)
-
-    def _absorb_loose(self, ids: Ids) -> Indices:
+    def _absorb_loose(self, ids: Ids) -> int:
         assert self._core is not None
-        equations = self._code.equations(ids, self._next_slot)
+        equations, rank = self._code.equations(ids, self._next_slot), self._core.rank
         self._next_slot += len(ids)
-        accepted = self._core.absorb(equations, equations.every_row(), self._bit_table)
-        if len(accepted):
-            self._accepted.append((equations, accepted))
-        return accepted
+        first_number = self._equations.height + self._late.height
+        taken = self._core.absorb(equations, equations.every_row(), first_number)
+        if self._core.rank > rank:
+            self._late = equations if self._late is _NO_ROWS else self._late.above(equations)
+        return taken
 
-    def _recover_past_stall(self, core: Core, table: Addresses, size: int) -> int:
-        """Peel as if the inactive symbols were zero, solve for them, and peel again."""
-        residual, rows, pivots, stall, inactive, _ = self._peeled
-        rows, pivots = rows[stall:], pivots[stall:]
-        targets, inactive_targets = table[pivots], table[inactive]
-        scratch = Slab(len(rows) + core.width, size)
-        known_sums, core_sums = scratch.addresses[: len(rows)], scratch.addresses[len(rows) :]
 
-        # Both passes start from the sum of each row's known symbols, which is most of the work.
-        table[pivots] = table[inactive] = 0
-        operations = sum_rows(self._equations, rows, table, known_sums, size)
-        unknowns = np.zeros(len(table), np.int64)
-        table[pivots] = unknowns[pivots] = targets
-        operations += sum_rows(residual, rows, unknowns, targets, size, onto=known_sums)
+@kernel
+def _plan_recovery(
+    starts: Indices,
+    terms: Indices,
+    residual_starts: Indices,
+    residual_terms: Indices,
+    late_starts: Indices,
+    late_terms: Indices,
+    rows: Indices,
+    pivots: Indices,
+    stall: int,
+    inactive: Indices,
+    givers: Indices,
+    table: Addresses,
+    k: int,
+    block: int,
+    slab: Bytes,
+    stride: int,
+    targets: Addresses,
+    plan: Plan,
+) -> tuple[int, int, int]:
+    """List the `targets` of pivots and inactive, and plan the sums before and after the core.
 
-        done = 0
-        for equations, accepted in self._accepted:
-            operations += sum_rows(equations, accepted, table, core_sums[done:], size)
-            done += len(accepted)
-        operations += core.solve(core_sums, inactive_targets, size)
+    Returns where each of the two parts of the plan ends, and the address of the core's sums.
+    """
+    height, steps, width = len(starts) - 1, len(rows), len(inactive)
+    free, end = start_of(slab), int64(0)
+    for index in range(steps + width):
+        slot = pivots[index] if index < steps else inactive[index - steps]
+        targets[index] = block + slot * stride if slot < k else free
+        free += stride * (slot >= k)
 
-        unknowns[inactive] = inactive_targets
-        return operations + sum_rows(residual, rows, unknowns, targets, size, onto=known_sums)
+    solved = np.zeros(len(table), np.int64)  # past the stall
+    for step in range(steps):
+        row, target = int64(rows[step]), targets[step]
+        end = plan_row(plan, end, starts, terms, row, table, target)
+        if step < stall:
+            table[pivots[step]] = target
+        else:
+            plan[end] = target
+            end = plan_row(plan, end + 1, residual_starts, residual_terms, row, solved, free)
+            solved[pivots[step]], free = free, free + stride
+    for step in range(stall, steps):
+        table[pivots[step]], solved[pivots[step]] = solved[pivots[step]], 0
+    for column in range(width):
+        row, target = int64(givers[column]), free + column * stride
+        if row < height:
+            end = plan_row(plan, end, starts, terms, row, table, target)
+        else:
+            end = plan_row(plan, end, late_starts, late_terms, row - height, table, target)
+        solved[inactive[column]] = targets[steps + column]
+
+    middle = end
+    for step in range(stall, steps):
+        row, target = int64(rows[step]), targets[step]
+        plan[end] = target
+        end = plan_row(plan, end + 1, residual_starts, residual_terms, row, solved, target)
+        solved[pivots[step]] = target
+    return middle, end, free

@@ -15,17 +15,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fecstream.codec.arrays import Flags, Ids, Indices, int64
-from fecstream.codec.matrices.sparse import Sparse, select_listed, transpose
+from fecstream.codec.arrays import Flags, Indices, int64
+from fecstream.codec.matrices.sparse import Sparse, push_front
 from fecstream.jit import kernel, subroutine
 
 
 class Peeled(NamedTuple):
     residual: Sparse  # the equations, with their known symbols left out
     rows: Indices  # in the order peeled
-    pivots: Ids  # the unknown that each of those rows gives
+    pivots: Indices  # the unknown that each of those rows gives
     before_stall: int  # this many of the pivots owe nothing to an inactive unknown
-    inactive: Ids
+    inactive: Indices
     spare_rows: Indices  # the other equations that hold an unknown
 
 
@@ -34,35 +34,50 @@ def peel(equations: Sparse, unknown: Flags, k: int, max_inactive: int) -> Peeled
 
     It gives up on setting aside one more than `max_inactive`. `unknown` is used as scratch.
     """
-    found = _peel(*equations, unknown, k, max_inactive)
-    return Peeled(Sparse(*found[:2]), *found[2:])
+    height = equations.height
+    starts, terms = np.empty(height + 1, np.uint32), np.empty(len(equations.terms), np.uint32)
+    rows, pivots = np.empty(height, np.uint32), np.empty(height, np.uint32)
+    inactive, spare_rows = np.empty(max_inactive + 1, np.uint32), np.empty(height + 1, np.uint32)
+    count, peeled, before_stall, set_aside, spare = _peel(
+        *equations, unknown, k, starts, terms, rows, pivots, inactive, spare_rows
+    )
+    return Peeled(
+        Sparse(starts, terms[:count]),
+        rows[:peeled],
+        pivots[:peeled],
+        before_stall,
+        inactive[:set_aside],
+        spare_rows[:spare],
+    )
 
 
 @kernel
 def _peel(
-    starts: Indices, terms: Indices, unknown: Flags, k: int, max_inactive: int
-) -> tuple[Indices, Indices, Indices, Ids, int, Ids, Indices]:
+    all_starts: Indices,
+    all_terms: Indices,
+    unknown: Flags,
+    k: int,
+    starts: Indices,
+    terms: Indices,
+    rows: Indices,
+    pivots: Indices,
+    inactive: Indices,
+    spare_rows: Indices,
+) -> tuple[int, int, int, int, int]:
+    """Fill in the arrays of a `Peeled`. Returns their lengths, and `before_stall` among them."""
     height = len(starts) - 1
-    ready = np.empty(height + 1, np.uint32)  # a stack of the rows with one unknown
-    for row in range(height):
-        ready[row] = row
-    starts, terms = select_listed(starts, terms, ready[:height], unknown)
-    holder_starts, holders = transpose(starts, terms, len(unknown))
-    rows, pivots = np.empty(height, np.uint32), np.empty(height, np.int64)
-    inactive = np.empty(max_inactive + 1, np.int64)
+    holder_starts, holders, sums = _index_unknowns(all_starts, all_terms, unknown, starts, terms)
+    ready = spare_rows  # until the end, a stack of the rows with one unknown
     lengths = np.empty(height, np.uint32)  # unknowns left in each row
-    sums = np.zeros(height, np.uint32)  # their XOR, which in the end names the last of them
     is_spare = np.empty(height, np.uint32)
     postponed = np.empty(height, np.uint32)  # ready too, but for a symbol that is not source
-    depth = waiting = peeled = set_aside = before_stall = first_open = 0
-    for row in range(height - 1, -1, -1):
-        for entry in range(starts[row], starts[row + 1]):
-            sums[row] ^= terms[entry]
-        lengths[row] = is_spare[row] = starts[row + 1] - starts[row]
-        ready[depth] = row
-        depth += lengths[row] == 1
+    depth = waiting = peeled = set_aside = before_stall = first_open = int64(0)
+    for top in range(height - 1, -1, -1):
+        lengths[top] = is_spare[top] = starts[top + 1] - starts[top]
+        ready[depth] = top
+        depth += lengths[top] == 1
 
-    while set_aside <= max_inactive:
+    while set_aside < len(inactive):
         if depth or waiting:
             if depth:
                 depth -= 1
@@ -89,17 +104,44 @@ def _peel(
             set_aside += 1
         unknown[slot] = False
         for entry in range(holder_starts[slot], holder_starts[slot + 1]):
-            ready[depth] = row = holders[entry]
+            ready[np.uint64(depth)] = row = holders[entry]
             lengths[row] -= 1
             sums[row] ^= slot
             depth += lengths[row] == 1
 
     spare = 0
+    for each in range(height):
+        spare_rows[spare] = each
+        spare += is_spare[each] != 0
+    return int64(starts[height]), peeled, before_stall, set_aside, spare
+
+
+@subroutine
+def _index_unknowns(
+    starts: Indices, terms: Indices, unknown: Flags, kept_starts: Indices, kept: Indices
+) -> tuple[Indices, Indices, Indices]:
+    """Keep the unknowns of each row. Returns the rows that hold each, and the XOR of each row's.
+
+    When a row has one unknown left, that XOR names it.
+    """
+    height = len(starts) - 1
+    sums, kept_rows = np.zeros(height, np.uint32), np.empty(len(terms), np.uint32)
+    kept_starts[0] = count = np.uint64(0)
     for row in range(height):
-        ready[spare] = row
-        spare += is_spare[row] != 0
-    rows, pivots = rows[:peeled], pivots[:peeled]
-    return starts, terms, rows, pivots, before_stall, inactive[:set_aside], ready[:spare]
+        for entry in range(starts[row], starts[row + 1]):
+            kept[count], kept_rows[count] = terms[entry], row
+            count += np.uint64(unknown[terms[entry]])
+        kept_starts[row + 1] = count
+    holder_starts, holders = np.zeros(len(unknown) + 1, np.uint32), np.empty(len(terms), np.uint32)
+    for entry in range(count):
+        holder_starts[kept[entry]] += 1
+    total = 0
+    for slot in range(len(holder_starts)):
+        holder_starts[slot] = total = total + holder_starts[slot]
+    for entry in range(count):
+        push_front(holder_starts, holders, kept[entry], kept_rows[entry])
+        sums[kept_rows[entry]] ^= kept[entry]
+    return holder_starts, holders, sums
 
 
 @subroutine
@@ -117,12 +159,13 @@ def _choose_inactive(
     A mere step of the staircase would free nothing but the next step, so it is passed over.
     """
     per_unknown = int(4 * len(lengths) / math.sqrt(k)) + 1  # one unknown more is worth these rows
-    choice, least_cost = np.uint32(0), 2**62
+    choice, least_cost = np.uint32(0), 2**32
     for row in range(first_open, len(lengths)):
         if row + 2 * per_unknown >= least_cost:
             break
-        cost = row + lengths[row] * per_unknown
-        if lengths[row] and cost < least_cost:
+        # A closed row's length wraps round to a huge one, which saves a branch.
+        cost = row + (int64(np.uint32(lengths[np.uint64(row)] - 1)) + 1) * per_unknown
+        if cost < least_cost:
             most = 0
             for entry in range(starts[row], starts[row + 1]):
                 slot = terms[entry]
@@ -134,9 +177,9 @@ def _choose_inactive(
 
 @kernel
 def prune(
-    starts: Indices, terms: Indices, rows: Indices, pivots: Ids, k: int, slots: int
-) -> tuple[Indices, Ids]:
-    """Keep only the steps that lead to a source symbol. Reorders `rows` and `pivots` in place."""
+    starts: Indices, terms: Indices, rows: Indices, pivots: Indices, k: int, slots: int
+) -> int:
+    """Move the steps that lead to a source symbol to the end. Returns the first of them."""
     needed = np.zeros(slots, np.uint32)
     first = len(rows)
     for step in range(len(rows) - 1, -1, -1):
@@ -145,4 +188,4 @@ def prune(
                 needed[terms[entry]] = 1
             first -= 1
             rows[first], pivots[first] = rows[step], pivots[step]
-    return rows[first:], pivots[first:]
+    return first
