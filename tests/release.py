@@ -23,16 +23,15 @@ RELEASE = "31e0b3d"
 ROOT = Path(__file__).resolve().parent.parent
 
 _WARM_UP = """
-import asyncio
 import fecstream
-from fecstream.cli.runtime import announce_compiling
+from fecstream.cli import runtime
 
 async def load_kernels():
-    async with fecstream.open_receiver("127.0.0.1:0"):
-        pass
+    async with fecstream.open_receiver("127.0.0.1:0") as receiver:
+        async with fecstream.open_sender(receiver.address):
+            pass
 
-with announce_compiling():
-    asyncio.run(load_kernels())
+runtime.run(load_kernels())
 """
 
 

@@ -1,7 +1,6 @@
 """Start-up and the event loop, for commands."""
 
 import asyncio
-import contextlib
 import gc
 import os
 import signal
@@ -9,9 +8,8 @@ import threading
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
-from numba.core import event
-
-from fecstream.cli.output import INTERRUPTED, say
+from fecstream.cli.compiling import on_every_core
+from fecstream.cli.output import INTERRUPTED
 
 Result = TypeVar("Result")
 
@@ -23,32 +21,13 @@ def run(coroutine: Coroutine[Any, Any, Result]) -> Result:
 
     SIGINT and SIGTERM cancel it, so that it cleans up, and then raise `KeyboardInterrupt`.
     """
-    with announce_compiling(), asyncio.Runner(loop_factory=_loop_factory()) as runner:
+    with on_every_core(), asyncio.Runner(loop_factory=_loop_factory()) as runner:
         try:
             return runner.run(_until_signalled(coroutine))
         except asyncio.CancelledError:
             raise KeyboardInterrupt from None
         finally:
             gc.freeze()  # or Python would spend a third of a second on numba's objects at exit
-
-
-def announce_compiling() -> contextlib.AbstractContextManager[object]:
-    """Explain the wait, once, if a kernel turns out not to be in the cache."""
-    listening: contextlib.AbstractContextManager[object]
-    listening = event.install_listener("numba:compile", _FirstCompile())
-    return listening
-
-
-class _FirstCompile(event.Listener):  # type: ignore[misc]
-    announced = False
-
-    def on_start(self, _: object) -> None:
-        if not _FirstCompile.announced:
-            _FirstCompile.announced = True
-            say("compiling kernels for this machine, about 20 s; later runs start at once")
-
-    def on_end(self, _: object) -> None:
-        pass
 
 
 async def _until_signalled(coroutine: Coroutine[Any, Any, Result]) -> Result:

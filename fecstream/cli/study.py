@@ -23,7 +23,7 @@ def study(out: Path, quick: bool, seed: int) -> None:
     from rich.console import Console
     from rich.progress import Progress, TaskID
 
-    from fecstream.cli.runtime import announce_compiling
+    from fecstream.cli.compiling import announce_compiling
     from fecstream.study import run_study
 
     console = Console(stderr=True)

@@ -28,6 +28,7 @@ from fecstream.tunnel.common import (
     run_together,
 )
 from fecstream.values import Address
+from fecstream.warming import EVERYTHING
 
 _LOCAL_RING_SIZE = 16 * 2**20
 _BYTES_PER_TURN = 2**19
@@ -39,7 +40,7 @@ async def run_client(
     """Carry what arrives at `listen` to the server at `to`, and replies back, until cancelled."""
     listen_locally = functools.partial(UdpSocket.listen, listen, fragment=True)
     async with (
-        sending(to, config) as (link, workers),
+        sending(to, config, EVERYTHING) as (link, workers),
         opened(listen_locally, config.wait_for_network) as (local, _),
     ):
         receiver, has_backlog = config.new_receiver(), Waker()

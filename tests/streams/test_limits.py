@@ -7,8 +7,8 @@ import tracemalloc
 import pytest
 
 from fecstream import Datagram, Drop
-from fecstream.startup import warm_up
 from fecstream.streams.events import Messages
+from fecstream.warming import warm_up
 from fecstream.wire.admission import MAX_SESSIONS, ClosedSessions
 from tests.forging import forge, frame
 from tests.streams.simulation import Simulation, numbered

@@ -36,6 +36,7 @@ from fecstream.net.threads import Workers, run_on_own_loop
 from fecstream.net.waker import Waker
 from fecstream.startup import listening
 from fecstream.values import AddressLike, parse_address
+from fecstream.warming import FILE_RECEIVER
 from fecstream.wire.counters import PacketStats, advice_for, snapshot
 from fecstream.wording import name_options
 
@@ -236,7 +237,7 @@ def _output(out: Path, config: ReceiveFilesConfig) -> Iterator[OutputFolder]:
 async def receiving_into(
     folder: OutputFolder, address: AddressLike, config: ReceiveFilesConfig
 ) -> AsyncIterator[FileReceiver]:
-    async with listening(parse_address(address), config) as (socket, _):
+    async with listening(parse_address(address), config, FILE_RECEIVER) as (socket, _):
         async with Workers() as workers:
             await workers.run(Lane.SYNCING, lambda: prepare(folder.path))
             known = await workers.run(Lane.SYNCING, lambda: load_known(folder.path))

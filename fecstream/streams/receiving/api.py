@@ -17,6 +17,7 @@ from fecstream.streams.receiving.core import RING_SIZE, StreamReceiver
 from fecstream.streams.receiving.queue import EventQueue
 from fecstream.streams.shortcut import EarlyDelivery
 from fecstream.values import Address, AddressLike, parse_address
+from fecstream.warming import STREAM_RECEIVER
 from fecstream.wire.counters import snapshot
 
 _READS_PER_TURN = 1024
@@ -138,7 +139,7 @@ async def open_receiver(
 ) -> AsyncIterator[Receiver]:
     """Listen for streams on `address`. The options are the fields of `ReceiverConfig`."""
     config = ReceiverConfig.merge(config, options)
-    async with listening(parse_address(address), config) as (socket, workers):
+    async with listening(parse_address(address), config, STREAM_RECEIVER) as (socket, workers):
         receiver = Receiver(socket, workers, config)
         with receiver._driver:
             yield receiver

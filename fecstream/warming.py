@@ -1,0 +1,58 @@
+"""Loading kernels at the start, so that none stalls a transfer later.
+
+A *step* is a module's function of no arguments, which calls some kernels with the types that real
+use gives them. To have a new kernel loaded, call it from a step, or add a step to the lists below.
+Slow steps come first, since a command shares the steps out among the cores.
+"""
+
+from collections.abc import Callable, Sequence
+
+from fecstream import net
+from fecstream.codec import seeds, window
+from fecstream.codec import warming as codec
+from fecstream.packets import Packets
+from fecstream.wire import frames
+from fecstream.wire.counters import PacketStats
+from fecstream.wire.header import STREAM_KINDS, Header, Kind
+from fecstream.wire.kernels import write_checksums
+from fecstream.wire.packer import Packer, copied
+from fecstream.wire.parser import PacketParser
+
+Steps = Sequence[Callable[[], None]]
+
+
+def pack_and_parse() -> None:
+    packets = Packer().pack(Header(Kind.STREAM, 0, 0), 0, Packets.of([b""]))
+    write_checksums(packets.data, packets.starts, packets.lengths)  # otherwise used only with a key
+    PacketParser(STREAM_KINDS, None, PacketStats()).parse(packets)
+    copied(packets)
+
+
+def unpack_frames() -> None:
+    nothing = Packets.of([])
+    frames.unpack(0, nothing.starts, nothing)
+
+
+_EVERY_END = net.warm_up, pack_and_parse, codec.size
+SENDER = codec.encode_binary, codec.encode_small, *_EVERY_END, seeds.warm_up
+FILE_RECEIVER = codec.decode_binary, codec.decode_small, *_EVERY_END
+STREAM_RECEIVER = *FILE_RECEIVER, window.warm_up, unpack_frames
+EVERYTHING = *STREAM_RECEIVER, *SENDER
+
+
+def run_in_turn(steps: Steps) -> None:
+    for step in steps:
+        step()
+
+
+run_steps: Callable[[Steps], None] = run_in_turn
+"""A command replaces this with one that uses every core. The library starts no processes."""
+
+_done: set[Callable[[], None]] = set()
+
+
+def warm_up(steps: Steps = EVERYTHING) -> None:
+    """Load or compile the kernels of those steps that this process has not taken yet."""
+    if remaining := [step for step in dict.fromkeys(steps) if step not in _done]:
+        run_steps(remaining)
+        _done.update(remaining)
