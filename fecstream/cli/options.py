@@ -67,7 +67,9 @@ repair_option = option(
 outage_option = option(
     "--outage", type=DURATION, help="Also survive one blackout this long, on top of --loss."
 )
-packet_size_option = option("--packet-size", type=SIZE, help="UDP payload.  [default: 1400]")
+packet_size_option = option(
+    "--packet-size", type=SIZE, help="Largest UDP payload.  [default: 1400]"
+)
 interface_option = option("--interface", metavar="NAME|ADDRESS", help="Network interface to use.")
 ttl_option = option("--ttl", type=int, help="Hops that multicast may travel.  [default: 1]")
 key_file_option = option(

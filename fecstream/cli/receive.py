@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 def receive(listen: Address, out: str, forever: bool, as_json: bool, **settings: Any) -> None:
     """Receive files, and verify each before it gets its name.
 
-    Started again on the same folder, it resumes a broadcast that is still going round.
+    Started again on the same folder, it resumes a broadcast that is still being sent.
     """
     from fecstream.cli.runtime import run
     from fecstream.files.config import ReceiveFilesConfig

@@ -26,9 +26,13 @@ if TYPE_CHECKING:
 @options.loss_option
 @options.repair_option
 @options.outage_option
-@option("--rate", type=RATE, help="Bits per second, repair included, or max.  [default: 100M]")
-@option("--passes", type=int, help="Go round this often, with fresh repair each time.")
-@option("--loop", is_flag=True, default=None, help="Go round until interrupted.")
+@option(
+    "--rate",
+    type=RATE,
+    help="Bits per second, repair included, or max.  [default: 100M; max with --feedback]",
+)
+@option("--passes", type=int, help="Send it all this many times, with fresh repair each time.")
+@option("--loop", is_flag=True, default=None, help="Keep sending fresh repair until interrupted.")
 @option("--name", help="What a pipe is called at the receiver.  [default: its name, or stdin]")
 @option(
     "--feedback", is_flag=True, default=None, help="Let receivers report, and confirm delivery."

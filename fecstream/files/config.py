@@ -71,4 +71,4 @@ class ReceiveFilesConfig(Listening):
     feedback: bool = True
     """Report to a sender that asks. False never sends a packet."""
     spool_dir: Path | None = None
-    """Where a receiver that writes to a device keeps its books. Unset, it is under TMPDIR."""
+    """Where a receiver that writes to a device keeps working files. Unset, it is TMPDIR."""

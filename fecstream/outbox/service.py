@@ -96,7 +96,7 @@ class Service:
             return await self._workers.run(Lane.SYNCING, functools.partial(work, *arguments))
         except sqlite3.Error as error:
             places = f"{self._record_path} and TMPDIR"
-            raise FecError(f"cannot keep the outbox's books in {places}: {error}") from None
+            raise FecError(f"cannot keep the outbox's record in {places}: {error}") from None
 
     async def _survey(self, events: Events | None) -> None:
         while True:

@@ -223,7 +223,7 @@ def _output(out: Path, config: ReceiveFilesConfig) -> Iterator[OutputFolder]:
         return
     with contextlib.closing(Device(out, config.overwrite)) as device:
         folder = device.own_folder(config.spool_dir)
-        log.info("unfinished blocks wait on %s itself, and their books in %s", out, folder)
+        log.info("unfinished blocks wait on %s itself, and the working files in %s", out, folder)
         try:
             yield OutputFolder(folder, True, threading.Event(), device=device)
         finally:
