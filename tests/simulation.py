@@ -22,8 +22,9 @@ class VirtualDriver:
 
     def receive(self, packets, now, origin=NOWHERE):
         batch = packets if isinstance(packets, Packets) else Packets.of(packets)
-        for first in range(0, len(batch), self.core.batch_packets):
-            self.core.receive(batch[first : first + self.core.batch_packets], origin, now)
+        while len(batch):
+            some, batch = batch[: self.core.batch_packets], batch[self.core.batch_packets :]
+            self.core.receive(some, origin, now)
             self.settle(now)
 
     def advance(self, now):

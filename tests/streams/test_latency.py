@@ -57,6 +57,16 @@ def test_frames_are_not_kept_for_windows_once_blocks_have_taken_over():
     assert station.core.memory.used < 4096 * 1300  # the open block
 
 
+@pytest.mark.parametrize(("rate", "burst", "batch"), [(500, 1, 64), (40_000, 200, 512)])
+def test_a_backlog_is_read_in_small_batches_where_each_packet_is_a_run(rate, burst, batch):
+    world, sent = Duplex(latency=0.2), []
+    world.on_transmit = lambda packets: sent.extend(packets.to_list())
+    world.send(burst * 20, rate, burst=burst)
+    station = world.add_receiver()
+    station.driver.receive(sent[-400:], world.now)
+    assert station.core.batch_packets == batch
+
+
 def test_a_long_block_is_freed_in_steps_with_a_turn_of_the_loop_between():
     world = Duplex(block_size=4000, max_delay=1)
     station, used = world.add_receiver(), [0]

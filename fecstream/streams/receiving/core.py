@@ -27,6 +27,7 @@ SENDER_TIMEOUT = 10.0
 RING_SIZE = 32 * 2**20
 _ESTABLISHED_AFTER = 8  # packets
 _MOST_REPORTS = 1024
+_RUNS_PER_BATCH = 64  # about a millisecond's work
 _TIMER_STEP = 0.001
 _SHORTEST_TICK, _LONGEST_TICK = 0.005, 0.05
 
@@ -45,6 +46,7 @@ class StreamReceiver(Core[Output]):
         chance: random.Random | None = None,
     ) -> None:
         super().__init__()
+        self.batch_packets = _RUNS_PER_BATCH
         self.stats = ReceiverStats()
         self.memory = MemoryAccount()
         self.consumer_room: Callable[[], int] = lambda: memory_limit
@@ -84,7 +86,11 @@ class StreamReceiver(Core[Output]):
 
     def receive(self, packets: Packets, origin: Address, now: float) -> None:
         self._now = now
-        for run in self._parser.parse(packets):
+        runs = self._parser.parse(packets)
+        # The work is by the run, and a live stream's runs may be of one packet each.
+        mean_run = len(packets) // len(runs) if runs else 1
+        self.batch_packets = min(_RUNS_PER_BATCH * mean_run, Core.batch_packets)
+        for run in runs:
             if run.header.kind not in STREAM_KINDS:
                 self._receive_feedback(run, origin, now)
             elif stream := self._streams.get(run.header.session) or self._open(run, now):
