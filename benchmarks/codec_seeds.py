@@ -74,10 +74,11 @@ def default():
 
 
 def trials(k=8192, loss=0.1):
-    """One block with each seed, which would show a bad draw of any cause."""
+    """One block with each seed that senders use, which would show a bad draw of any cause."""
     rng, repair = np.random.default_rng(0), repair_for(k, loss, FILE_FAILURE)
-    failures = sum(fails(Code(k, repair, seed), loss, rng) for seed in range(SEEDS))
-    print(f"{k} + {repair} at {loss:.0%} loss: {failures} of {SEEDS} failed")
+    kept = [seed for seed in range(SEEDS) if not is_weak(k, repair, seed)]
+    failures = sum(fails(Code(k, repair, seed), loss, rng) for seed in kept)
+    print(f"{k} + {repair} at {loss:.0%} loss: {failures} of {len(kept)} failed")
 
 
 if __name__ == "__main__":
