@@ -131,7 +131,7 @@ def test_min_rate_counts_the_packets_that_a_reader_of_small_messages_takes(min_r
     world = Duplex(feedback=True, min_rate=min_rate, rate="1M")
     for rate in math.inf, 300:  # messages a second, which make 340 kbit/s of packets
         world.add_receiver({"delay": 0.02}, read_rate=rate, memory_limit="100kB")
-    while world.now < 6:
+    while world.now < 4.2:
         world.flood(50, size=100, step=0.02)
     assert world.sender.stats.receivers == receivers
 

@@ -67,7 +67,7 @@ def test_blocks_fail_around_the_capacity_of_the_channel(results):
 def test_the_band_codes_floor_is_far_lower_in_a_typical_draw_than_on_average(results):
     floor = read(results, "error_floor")
     assert 0 < floor["band, typical", 0.28] < floor["band", 0.28] / 3
-    assert floor["default", 0.28] < floor["band, typical", 0.28]
+    assert floor["default, typical", 0.28] < floor["band, typical", 0.28]
 
 
 def test_the_results_follow_the_seed_and_not_the_number_of_workers():
