@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import caching, codegen, compiler, serialize
+from numba.core.runtime import rtsys
 
 log = logging.getLogger(__name__)
 
@@ -75,6 +76,11 @@ class _KernelCache(caching.FunctionCache):  # type: ignore[misc]
     """
 
     has_warned = False
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # numba would first import all that it can compile, which is a fifth of a command's start.
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
 
     def _load_overload(self, signature: Any, context: Any) -> Any:
         key = self._index_key(signature, context.codegen())
