@@ -9,6 +9,7 @@ this module in a process of its own, on the same blocks, and every decoded block
 import argparse
 import contextlib
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -49,12 +50,12 @@ def measure(k, run):
     source = np.frombuffer(rng.bytes(k * size), np.uint8).reshape(k, size).copy()
 
     def timed(task, work, *arguments):
-        start = time.thread_time()
+        start = time.perf_counter()
         result = work(*arguments)
-        times[task].append(time.thread_time() - start)
+        times[task].append(time.perf_counter() - start)
         return result
 
-    for seed in rng.integers(2**32, size=min(max(50_000 // k, 3), 200)).tolist():
+    for seed in rng.integers(2**32, size=min(max(20_000 // k, 3), 100)).tolist():
         code = k, repair, seed
         encoded = timed("encode", lambda code=code: Code(*code).encode(source))
         for task, (ids, only_enough) in losses(k, repair, rng).items():
@@ -68,6 +69,8 @@ def measure(k, run):
 
 def serve():
     warm_up()
+    if hasattr(os, "sched_setaffinity"):  # both trees on one core, since cores drift apart
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     for line in sys.stdin:
         print(json.dumps(measure(*json.loads(line))), flush=True)
 
@@ -98,7 +101,7 @@ def main():
     )
     parser.add_argument("blocks", nargs="*", type=int, metavar="K")
     parser.add_argument("--commit", default=RELEASE, help="default: %(default)s")
-    parser.add_argument("--runs", type=int, default=7, help="of each tree; default: %(default)s")
+    parser.add_argument("--runs", type=int, default=15, help="of each tree; default: %(default)s")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.here:

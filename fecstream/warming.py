@@ -34,7 +34,7 @@ def unpack_frames() -> None:
 
 
 _EVERY_END = net.warm_up, pack_and_parse, codec.size
-SENDER = codec.encode_binary, codec.encode_small, *_EVERY_END, seeds.warm_up
+SENDER = codec.encode_parity, codec.encode_fountain, codec.encode_small, *_EVERY_END, seeds.warm_up
 FILE_RECEIVER = codec.decode_binary, codec.decode_small, *_EVERY_END
 STREAM_RECEIVER = *FILE_RECEIVER, window.warm_up, unpack_frames
 EVERYTHING = *STREAM_RECEIVER, *SENDER

@@ -88,10 +88,10 @@ def test_no_end_loads_a_kernel_after_its_start_or_one_of_the_other_end(tmp_path)
         finally:
             receiver.kill()
 
-    for name, needless in ("send", "_peel"), ("receive", "_plan_encoding"):
+    for name, needless in ("send", "_peel"), ("receive", "_encode_parity"):
         loaded, late, recovered = json.loads((tmp_path / name).read_text())
         assert late == []
-        assert "_run_plan" in loaded and needless not in loaded
+        assert "_tie" in loaded and needless not in loaded
     for options, symbols in zip(FILES + STREAMS, recovered, strict=True):
         assert symbols or options.keys() & {"feedback", "reliable"}  # which may send them again
 

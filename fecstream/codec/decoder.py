@@ -19,6 +19,7 @@ from fecstream.codec.errors import WorkLimitError, check_ids, check_symbols
 from fecstream.errors import FecError
 from fecstream.jit import kernel
 
+_LARGE_BLOCK = 2**22  # bytes, from which it pays to prefetch the targets of copies
 _FLAGGED_BEYOND = 256  # ids past twice the slots that are marked in an array, and not in a set
 
 
@@ -227,7 +228,9 @@ def _place_unseen(
         ids[count], addresses[count] = symbol_id, address
         count += 1
         if symbol_id < k:
-            copy_symbol(address, block + symbol_id * stride, len(first_row))
+            later = ids[index + 2] if len(slab) > _LARGE_BLOCK and index + 2 < len(ids) else k
+            ahead = block + later * stride if later < k else 0
+            copy_symbol(address, block + symbol_id * stride, len(first_row), ahead)
             sources += 1
     return count, sources, beyond, block, block - int64(slab.ctypes.data)
 
@@ -240,5 +243,5 @@ def _keep(
     free = start_of(slab)
     for index in range(len(ids)):
         if index >= early or ids[index] >= k:
-            copy_symbol(addresses[index], free, size)
+            copy_symbol(addresses[index], free, size, int64(0))
             addresses[index], free = free, free + stride

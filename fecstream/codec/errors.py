@@ -14,6 +14,8 @@ MAX_ID = 2**62
 MAX_COUNT = 2**27  # of symbols in one call: their equations must fit 32-bit indices
 MAX_SYMBOL_SIZE = 2**31
 
+_BYTE = np.dtype(np.uint8)
+
 
 class WorkLimitError(FecError):
     """These symbols would take far more work to decode than any real loss pattern does."""
@@ -59,7 +61,7 @@ def check_symbols(name: str, symbols: Any, count: int, size: int | None = None) 
     if not isinstance(symbols, np.ndarray):
         found = type(symbols).__name__
     elif (
-        symbols.dtype != np.uint8
+        symbols.dtype != _BYTE
         or symbols.ndim != 2
         or len(symbols) != count
         or symbols.shape[1] != (size or symbols.shape[1] or 1)

@@ -9,14 +9,18 @@ from fecstream.codec.sizing import failure_chance
 
 def warm_up() -> None:
     """Load or compile the kernels of the block codes and of the sliding-window code."""
-    for step in encode_binary, encode_small, decode_binary, decode_small, size:
+    for step in encode_parity, encode_fountain, encode_small, decode_binary, decode_small, size:
         step()
     seeds.warm_up()
     window.warm_up()
 
 
-def encode_binary() -> None:
-    Code(300, 10).encode_range(np.zeros((300, 1), np.uint8), 300, 11)
+def encode_parity() -> None:
+    Code(300, 10).encode(np.zeros((300, 1), np.uint8))
+
+
+def encode_fountain() -> None:
+    Code(300, 10).encode(np.zeros((300, 1), np.uint8), round=1)
 
 
 def encode_small() -> None:
@@ -24,7 +28,6 @@ def encode_small() -> None:
 
 
 def decode_binary() -> None:
-    _decode_zeros(Code(300, 100), first=1, end=400)  # by peeling alone
     _decode_zeros(Code(300, 10), first=100, end=450)  # with the fountain, and a dense core
 
 

@@ -11,12 +11,12 @@ from fecstream.codec.arithmetic import simd, strips
 from fecstream.codec.arithmetic.simd import LINE
 from fecstream.codec.arithmetic.strips import STRIP
 from fecstream.codec.arrays import Addresses, Indices, int64
-from fecstream.jit import kernel, subroutine
+from fecstream.jit import subroutine
 
 Plan = NDArray[np.int64]
 
 _AHEAD = 32  # symbols between the one being read and the one being prefetched
-_CACHED_BYTES = 2**21
+_CACHED_BYTES = 2**22
 
 
 @subroutine
@@ -32,17 +32,14 @@ def plan_row(
     return int64(at) + 1
 
 
+@subroutine
 def run_plan(plan: Plan, size: int, symbols: int) -> int:
     """Make the sums in turn, over about `symbols` symbols in all. Returns the number of XORs.
 
     A target may be one of its own parts only if `size` fills whole lines.
     """
     # The hardware cannot guess which symbols come next, but telling it costs a fifth of the time.
-    return _run_plan(plan, size, _AHEAD if symbols * size > _CACHED_BYTES else 0)
-
-
-@kernel
-def _run_plan(plan: Plan, size: int, ahead: int) -> int:
+    ahead = _AHEAD if symbols * size > _CACHED_BYTES else 0
     first = operations = int64(0)
     while first < len(plan):
         if size < LINE:

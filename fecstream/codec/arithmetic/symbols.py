@@ -51,11 +51,14 @@ def layout_of(symbols: Symbols) -> tuple[Bytes, int]:
 
 
 @subroutine
-def copy_symbol(source: int, target: int, size: int) -> None:
+def copy_symbol(source: int, target: int, size: int, later: int) -> None:
+    """Unless `later` is 0, it starts loading that symbol, which a copy to come will overwrite."""
     if size < LINE:
         for offset in range(size):
             simd.store(simd.xor_from(simd.zeros(1), source + offset), target + offset)
         return
     for line in range(0, size, LINE):
+        if later:
+            simd.prefetch(later + line)
         offset = line if line + LINE < size else size - LINE
         simd.store(simd.xor_from(simd.zeros(LINE), source + offset), target + offset)

@@ -15,10 +15,9 @@ import math
 
 import numpy as np
 
-from fecstream.codec.arithmetic.plans import Plan, plan_row, run_plan
-from fecstream.codec.arithmetic.symbols import layout_of, new_slab, start_of, stride_for
-from fecstream.codec.arrays import Addresses, Bytes, Flags, Ids, Indices, Symbols, int64
+from fecstream.codec.arrays import Addresses, Flags, Ids, Indices, Symbols, int64
 from fecstream.codec.matrices import prng
+from fecstream.codec.matrices.encoding import encode_parity, encode_rows
 from fecstream.codec.matrices.matrix import (
     Matrix,
     MatrixShape,
@@ -130,29 +129,11 @@ class Ldpc:
         repair = np.empty((count, source.shape[1]), np.uint8)
         parities = min(max(self.columns - first, 0), count)
         if parities:
-            _, parity_ids, checks = self.matrix
-            self._encode_rows(checks, parity_ids, self.columns, source, first, repair[:parities])
+            encode_parity(self.shape, self._seed, source, first, repair[:parities])
         if parities < count:
             fountain = self.equations(np.arange(first + parities, first + count), self.first_loose)
-            rows, end = self.precode.above(fountain), self.first_loose + fountain.height
-            defined = np.arange(self.columns, end, dtype=np.uint32)
-            self._encode_rows(rows, defined, end, source, self.first_loose, repair[parities:])
+            encode_rows(self.precode.above(fountain), self.columns, source, repair[parities:])
         return repair
-
-    def _encode_rows(
-        self, rows: Sparse, defined: Indices, slots: int, source: Symbols, first: int, out: Symbols
-    ) -> None:
-        """Solve each row for the slot that it defines. Those from slot `first` on go to `out`.
-
-        Each builds on earlier ones, so those not asked for are computed too.
-        """
-        count, size = out.shape
-        stride = stride_for(size)
-        others, plan = new_slab(len(defined) - count, stride), np.empty(len(rows.terms), np.int64)
-        _plan_encoding(
-            *rows, defined, slots, self.k, *layout_of(source), first, out, others, stride, plan
-        )
-        run_plan(plan, size, self.k + len(defined))
 
     def _tie(self, ids: Ids, first_slot: int) -> tuple[Sparse, Indices]:
         reach = min(8 * math.isqrt(self.k), self.k)
@@ -162,36 +143,6 @@ class Ldpc:
             self._seed, ids, first_slot, self.source_ids, precode, wide, reach
         )
         return Sparse(starts, terms), places
-
-
-@kernel
-def _plan_encoding(
-    starts: Indices,
-    terms: Indices,
-    defined: Indices,
-    slots: int,
-    k: int,
-    first_row: Bytes,
-    row_stride: int,
-    first: int,
-    out: Symbols,
-    others: Bytes,
-    stride: int,
-    plan: Plan,
-) -> None:
-    """The plan has an entry for each term: a row's own slot is its target, and not a part."""
-    table, free = np.zeros(slots, np.int64), start_of(others)
-    for slot in range(k):
-        table[slot] = int64(first_row.ctypes.data) + slot * row_stride
-    end = int64(0)
-    for row in range(len(defined)):
-        place = defined[row] - first
-        if 0 <= place < len(out):
-            target = int64(out.ctypes.data) + place * out.shape[1]
-        else:
-            target, free = free, free + stride
-        end = plan_row(plan, end, starts, terms, row, table, target)
-        table[defined[row]] = target
 
 
 @kernel

@@ -129,6 +129,14 @@ def draw_orders(shape: MatrixShape, seed: np.uint64, k: int) -> tuple[Indices, I
 def _draw_orders(
     seed: np.uint64, shape: PlainShape, source_ids: Indices, parity_ids: Indices
 ) -> None:
+    fill_orders(seed, shape, source_ids, parity_ids)
+
+
+@subroutine
+def fill_orders(
+    seed: np.uint64, shape: PlainShape, source_ids: Indices, parity_ids: Indices
+) -> None:
+    """`draw_orders`, for kernels."""
     _draw_source_order(seed, shape, source_ids)
     prng.spread(seed, int64(prng.REPAIR_ORDER), len(source_ids), shape[-1], parity_ids)
 

@@ -23,12 +23,15 @@ def draw_rows(
     seed: np.uint64, stream: int, shape: PlainShape, source_ids: Indices, parity_ids: Indices
 ) -> Sparse:
     """A sparse matrix with `source_ids` in its source columns. Row `r` defines `parity_ids[r]`."""
-    _, degree, _, _, _, _, wide_rows = shape
-    height = len(parity_ids)
-    room = len(source_ids) * degree + 2 * height + wide_rows**2 // WIDE_ROWS_PER_TERM + 1
-    starts, terms = np.zeros(height + 1, np.uint32), np.empty(room, np.uint32)
+    starts = np.zeros(len(parity_ids) + 1, np.uint32)
+    terms = np.empty(most_terms(shape, len(source_ids)), np.uint32)
     count = _draw_rows(seed, stream, shape, source_ids, parity_ids, starts, terms)
     return Sparse(starts, terms[:count])
+
+
+def most_terms(shape: PlainShape, k: int) -> int:
+    block_rows, degree, expansion, _, _, _, wide_rows = shape
+    return int(k * degree + 2 * block_rows * expansion + wide_rows**2 // WIDE_ROWS_PER_TERM + 1)
 
 
 @kernel
@@ -41,6 +44,20 @@ def _draw_rows(
     starts: Indices,
     terms: Indices,
 ) -> int:
+    return fill_rows(seed, stream, shape, source_ids, parity_ids, starts, terms)
+
+
+@subroutine
+def fill_rows(
+    seed: np.uint64,
+    stream: int,
+    shape: PlainShape,
+    source_ids: Indices,
+    parity_ids: Indices,
+    starts: Indices,
+    terms: Indices,
+) -> int:
+    """`draw_rows`, for kernels. `starts` must be zeros. Returns the number of terms."""
     _, degree, expansion, _, circulant, single_chain, wide_rows = shape
     k, height, key = len(source_ids), len(parity_ids), prng.output(seed, stream)
     period, wide_terms = 1 if single_chain else degree, wide_rows // WIDE_ROWS_PER_TERM
@@ -56,9 +73,9 @@ def _draw_rows(
     else:
         rows = np.empty(k * degree, np.uint32)
         if expansion == 1:
-            _deal_rows(key, height, degree, rows)
+            _deal_rows(key, degree, rows, starts)
         else:
-            _list_permuted_rows(seed, k, degree, expansion, rows)
+            _list_permuted_rows(seed, k, degree, expansion, rows, starts)
         _place_columns(starts, terms, source_ids, rows)
     _place_parity(starts, terms, parity_ids, seed, period, wide_rows)
     return int64(starts[height])
@@ -136,10 +153,8 @@ def _lay_out_columns(source_ids: Indices, expansion: int, width: int, positions:
 
 @subroutine
 def _place_columns(starts: Indices, terms: Indices, source_ids: Indices, rows: Indices) -> None:
-    """`rows` lists the same number of rows for each source column."""
+    """`rows` lists the same number of rows for each source column, and `starts` counts them."""
     degree = len(rows) // len(source_ids)
-    for row in rows:
-        starts[row] += 1
     for row in range(1, len(starts)):
         starts[row] += starts[row - 1]
     for column, symbol_id in enumerate(source_ids):
@@ -148,8 +163,9 @@ def _place_columns(starts: Indices, terms: Indices, source_ids: Indices, rows: I
 
 
 @subroutine
-def _deal_rows(key: np.uint64, height: int, degree: int, rows: Indices) -> None:
-    """List `degree` distinct rows for each source column, drawn freely."""
+def _deal_rows(key: np.uint64, degree: int, rows: Indices, counts: Indices) -> None:
+    """List `degree` distinct rows for each source column, drawn freely, and count each row."""
+    height = len(counts) - 1
     deck = np.empty(height, np.uint32)
     for row in range(height):
         deck[row] = row
@@ -161,16 +177,18 @@ def _deal_rows(key: np.uint64, height: int, degree: int, rows: Indices) -> None:
             card = dealt + (rows[at] * (np.uint64(height) - dealt) >> np.uint64(32))
             drawn = rows[at] = deck[card]
             deck[card], deck[dealt] = deck[dealt], drawn
+            counts[drawn] += 1
             at += np.uint64(1)
 
 
 @subroutine
 def _list_permuted_rows(
-    seed: np.uint64, k: int, degree: int, expansion: int, rows: Indices
+    seed: np.uint64, k: int, degree: int, expansion: int, rows: Indices, counts: Indices
 ) -> None:
     """The same for a full base matrix, with a random permutation for each circulant."""
     for entry in range((k + expansion - 1) // expansion * degree):
         for position, moved in enumerate(prng.shuffled(seed, -2 - entry, expansion)):
             column = (position * k + expansion - 1) // expansion + entry // degree
             if column * expansion < (position + 1) * k:
-                rows[column * degree + entry % degree] = moved * degree + entry % degree
+                rows[column * degree + entry % degree] = row = moved * degree + entry % degree
+                counts[row] += 1

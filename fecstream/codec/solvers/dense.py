@@ -13,8 +13,8 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from fecstream.codec.arithmetic import simd
 from fecstream.codec.arithmetic.simd import LINE
-from fecstream.codec.arithmetic.symbols import new_slab, start_of, stride_for
-from fecstream.codec.arrays import Addresses, Bytes, Indices, Words, int64
+from fecstream.codec.arithmetic.symbols import start_of, stride_for
+from fecstream.codec.arrays import Addresses, Indices, Words, int64
 from fecstream.codec.matrices.sparse import Sparse
 from fecstream.codec.solvers.peeling import Peeled
 from fecstream.jit import kernel, subroutine
@@ -33,6 +33,7 @@ class Core:
     """The equations in the inactive unknowns of `peeled`. It grows until it has one solution.
 
     Attributes:
+        bits: the tableau, and more rows after it, each `row_size` bytes long.
         givers: for each unknown that is exchanged, the number of its equation.
     """
 
@@ -42,15 +43,15 @@ class Core:
         self.rank = 0
         self.givers = np.empty(width, np.uint32)
         self._columns = np.empty(width, np.uint32)  # in the order exchanged
-        self._row_size = stride_for(-(-width // 8))
-        words = (2 * width + _UNKNOWNS + len(rows) - stall) * self._row_size // 8
+        self.row_size = stride_for(-(-width // 8))
+        words = (2 * width + _UNKNOWNS + len(rows) - stall) * self.row_size // 8
         memory = np.zeros(words + LINE // 8, np.int64)
         self._coefficients = np.empty(slots + 1, np.int64)  # the last stands for all later slots
         steps = rows[stall:], pivots[stall:]
         skip = _express_in_inactive(
-            *residual, *steps, inactive, memory, self._row_size, self._coefficients
+            *residual, *steps, inactive, memory, self.row_size, self._coefficients
         )
-        self._bits = memory[skip:]
+        self.bits = memory[skip:]
         self.absorb(residual, spare_rows, 0)
 
     def absorb(self, equations: Sparse, rows: Indices, first_number: int) -> int:
@@ -58,18 +59,10 @@ class Core:
 
         Row `r` is numbered `first_number + r`.
         """
-        state = self._coefficients, self._bits, self._row_size, self._columns, self.givers
+        state = self._coefficients, self.bits, self.row_size, self._columns, self.givers
         starts, terms = equations
         taken, self.rank = _exchange(starts, terms, rows, first_number, *state, self.rank)
         return taken
-
-    def solve(self, sums: int, unknowns: Addresses, stride: int) -> int:
-        """Compute the unknowns from their givers' sums. Returns the number of symbol operations.
-
-        All lie in slabs, and the sums follow each other from the address `sums`.
-        """
-        _multiply(self._bits, self._row_size, sums, unknowns, stride, new_slab(_TABLES, _TABLE))
-        return -(-self.width // _GROUP) * (self.width + (1 << _GROUP) - _GROUP - 1)
 
 
 @kernel
@@ -171,16 +164,19 @@ def _exchange(
     return taken, rank
 
 
-@kernel
-def _multiply(
-    bits: Words, row_size: int, inputs: int, outputs: Addresses, size: int, slab: Bytes
-) -> None:
-    """Give each output its own input, and those that its row names: two lines at a time."""
-    width, words, tables = len(outputs), row_size // 8, start_of(slab)
+@subroutine
+def solve(bits: Words, row_size: int, inputs: int, outputs: Addresses, size: int) -> int:
+    """Compute a core's unknowns from their givers' sums. Returns the number of symbol operations.
+
+    All lie in slabs, and the sums follow each other from the address `inputs`. Each output is its
+    own input, and those that its row names.
+    """
+    width, words = len(outputs), row_size // 8
+    slab = np.empty(_TABLES * _TABLE + LINE, np.uint8)
     for table in range(_TABLES):
-        simd.store(simd.zeros(_ENTRY), tables + table * _TABLE)
+        simd.store(simd.zeros(_ENTRY), start_of(slab) + table * _TABLE)
     for low in range(0, size, _ENTRY):
-        high = low + LINE if low + LINE < size else low
+        high, tables = low + LINE if low + LINE < size else low, start_of(slab)
         for first in range(0, width, _TABLES * _GROUP):
             count = width - first if width - first < _TABLES * _GROUP else _TABLES * _GROUP
             _tabulate(inputs + first * size, count, size, low, high, tables)
@@ -195,6 +191,7 @@ def _multiply(
                     upper = simd.xor_from(upper, tables + table * _TABLE + entry * _ENTRY + LINE)
                 simd.store(lower, outputs[row] + low)
                 simd.store(upper, outputs[row] + high)
+    return (width + _GROUP - 1) // _GROUP * (width + (1 << _GROUP) - _GROUP - 1)
 
 
 @subroutine

@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from fecstream.codec.arithmetic.plans import Plan, plan_row, run_plan
+from fecstream.codec.arithmetic.plans import plan_row, run_plan
 from fecstream.codec.arithmetic.simd import LINE
 from fecstream.codec.arithmetic.symbols import new_slab, start_of, stride_for
 from fecstream.codec.arrays import Addresses, Bytes, Ids, Indices, Words, int64, largest
@@ -19,7 +19,6 @@ from fecstream.codec.solvers.peeling import peel
 from fecstream.jit import kernel, subroutine
 
 _MAX_BITS = 2**33
-_PLAN_LENGTH = 2**20  # a whole substitution's would outgrow the payloads
 
 
 class GaussianSolver:
@@ -59,13 +58,10 @@ class GaussianSolver:
         homes = _list_homes(block, code.k, slab, stride)
         unknowns, sums = homes[self._columns], homes[code.first_loose :]
 
-        plan = _plan_sums(*self._equations, rows, pivots, self._rows, table, homes, sums)
-        operations = run_plan(plan, size, code.columns)
-        plan, step = np.empty(_PLAN_LENGTH + len(unknowns) + 2, np.int64), 0
-        while step < len(self._order) + len(unknowns):
-            step, end = _plan_substitution(self._bits, self._order, sums, unknowns, step, plan)
-            operations += run_plan(plan[:end], stride, len(sums))
-        return operations
+        operations = _sum_known(
+            *self._equations, rows, pivots, self._rows, table, homes, sums, size
+        )
+        return operations + _substitute(self._bits, self._order, sums, unknowns, stride)
 
     def _solve(self) -> None:
         code = self._code
@@ -145,7 +141,7 @@ def _list_homes(block: int, k: int, slab: Bytes, stride: int) -> Addresses:
 
 
 @kernel
-def _plan_sums(
+def _sum_known(
     starts: Indices,
     terms: Indices,
     peeled_rows: Indices,
@@ -154,7 +150,8 @@ def _plan_sums(
     table: Addresses,
     homes: Addresses,
     sums: Addresses,
-) -> Plan:
+    size: int,
+) -> int:
     """Peel, and then sum the known symbols of each of the other `rows`."""
     plan, end = np.empty(len(terms) + len(starts), np.int64), int64(0)
     for step in range(len(pivots)):
@@ -163,27 +160,23 @@ def _plan_sums(
         table[pivots[step]] = home
     for index in range(len(rows)):
         end = plan_row(plan, end, starts, terms, int64(rows[index]), table, sums[index])
-    return plan[:end]
+    return run_plan(plan[:end], size, len(table))
 
 
 @kernel
-def _plan_substitution(
-    bits: Words, order: Ids, sums: Addresses, unknowns: Addresses, step: int, plan: Plan
-) -> tuple[int, int]:
-    """Replay the forward elimination on the rows' sums, then substitute backwards.
-
-    It goes from `step` until the plan is full. Returns the next step, and the plan's end.
-    """
-    width, count = len(unknowns), 0
-    while step < len(order) + width and count < _PLAN_LENGTH:
+def _substitute(bits: Words, order: Ids, sums: Addresses, unknowns: Addresses, size: int) -> int:
+    """Replay the forward elimination on the rows' sums, then substitute backwards."""
+    width, operations = len(unknowns), 0
+    plan = np.empty(width + 2, np.int64)
+    for step in range(len(order) + width):
         forward = step < len(order)
         index = step if forward else len(order) + width - 1 - step
-        row, plan[count], count = bits[order[index]], sums[order[index]], count + 1
+        row, plan[0], count = bits[order[index]], sums[order[index]], 1
         end = index if forward and index < width else width
         column = _next_one(row, 0 if forward else index + 1, end)
         while column < end:
             plan[count] = sums[order[column]] if forward else unknowns[column]
             column, count = _next_one(row, column + 1, end), count + 1
-        plan[count] = -(sums[order[index]] if forward else unknowns[index])
-        step, count = step + 1, count + 1
-    return step, count
+        plan[count] = -(plan[0] if forward else unknowns[index])
+        operations += run_plan(plan[: count + 1], size, count)
+    return operations

@@ -12,17 +12,18 @@ from typing import Literal
 
 import numpy as np
 
-from fecstream.codec.arithmetic.plans import Plan, plan_row, run_plan
+from fecstream.codec.arithmetic.plans import plan_row, run_plan
 from fecstream.codec.arithmetic.symbols import new_slab, start_of, stride_for
-from fecstream.codec.arrays import Addresses, Bytes, Ids, Indices, int64, largest
+from fecstream.codec.arrays import Addresses, Bytes, Ids, Indices, Words, int64, largest
 from fecstream.codec.errors import WorkLimitError
 from fecstream.codec.matrices.ldpc import Ldpc
 from fecstream.codec.matrices.sparse import Sparse
-from fecstream.codec.solvers.dense import Core
+from fecstream.codec.solvers.dense import Core, solve
 from fecstream.codec.solvers.peeling import peel, prune
 from fecstream.jit import kernel
 
 _NO_ROWS = Sparse(np.zeros(1, np.uint32), np.zeros(0, np.uint32))
+_NO_CORE = np.zeros(0, np.int64), 0, np.zeros(0, np.uint32)
 
 
 class InactivationSolver:
@@ -56,25 +57,12 @@ class InactivationSolver:
         code, core, stride = self._code, self._core, stride_for(size)
         residual, rows, pivots, stall, inactive, _ = self._peeled
         table, sources = code.locate(self._ids, addresses, block, stride, self._next_slot)
-        if core is None:
-            first = prune(*residual, rows, pivots, code.k, len(table))
-            rows, pivots, stall = rows[first:], pivots[first:], stall - first
-        steps, width = len(rows), len(inactive)
-        not_source = steps + width - (code.k - sources)
-        slab = new_slab(not_source + steps - stall + width, stride)
-        targets = np.empty(steps + width, np.int64)
-        terms = len(self._equations.terms) + len(self._late.terms) + 2 * len(residual.terms)
-        plan = np.empty(terms + 5 * steps + width, np.int64)
+        not_source = len(rows) + len(inactive) - (code.k - sources)
+        slab = new_slab(not_source + len(rows) - stall + len(inactive), stride)
         matrices = *self._equations, *residual, *self._late
-        order = rows, pivots, stall, inactive, inactive if core is None else core.givers
-        middle, end, sums = _plan_recovery(
-            *matrices, *order, table, code.k, block, slab, stride, targets, plan
-        )
-        operations = run_plan(plan[:middle], size, code.columns)
-        if core is not None:
-            operations += core.solve(sums, targets[steps:], stride)
-            operations += run_plan(plan[middle:end], stride, steps)
-        return operations
+        order = rows, pivots, stall, inactive
+        inverse = _NO_CORE if core is None else (core.bits, core.row_size, core.givers)
+        return _recover(*matrices, *order, *inverse, table, code.k, block, slab, stride, size)
 
     def _start(self, with_precode: bool) -> None:
         code, max_core = self._code, self._code.max_core
@@ -99,7 +87,7 @@ class InactivationSolver:
 
 
 @kernel
-def _plan_recovery(
+def _recover(
     starts: Indices,
     terms: Indices,
     residual_starts: Indices,
@@ -110,26 +98,29 @@ def _plan_recovery(
     pivots: Indices,
     stall: int,
     inactive: Indices,
+    bits: Words,
+    row_size: int,
     givers: Indices,
     table: Addresses,
     k: int,
     block: int,
     slab: Bytes,
     stride: int,
-    targets: Addresses,
-    plan: Plan,
-) -> tuple[int, int, int]:
-    """List the `targets` of pivots and inactive, and plan the sums before and after the core.
-
-    Returns where each of the two parts of the plan ends, and the address of the core's sums.
-    """
+    size: int,
+) -> int:
+    """`table` has the known symbols. `slab` is for the other slots, the trials and the sums."""
+    if not len(inactive):
+        first = prune(residual_starts, residual_terms, rows, pivots, k, len(table))
+        rows, pivots, stall = rows[first:], pivots[first:], stall - first
     height, steps, width = len(starts) - 1, len(rows), len(inactive)
-    free, end = start_of(slab), int64(0)
+    targets, free = np.empty(steps + width, np.int64), start_of(slab)
     for index in range(steps + width):
         slot = pivots[index] if index < steps else inactive[index - steps]
         targets[index] = block + slot * stride if slot < k else free
         free += stride * (slot >= k)
 
+    room = len(terms) + len(residual_terms) + len(late_terms) + 3 * steps + width
+    plan, end = np.empty(room, np.int64), int64(0)
     solved = np.zeros(len(table), np.int64)  # past the stall
     for step in range(steps):
         row, target = int64(rows[step]), targets[step]
@@ -149,11 +140,13 @@ def _plan_recovery(
         else:
             end = plan_row(plan, end, late_starts, late_terms, row - height, table, target)
         solved[inactive[column]] = targets[steps + column]
+    operations = run_plan(plan[:end], size, k + steps)
+    operations += solve(bits, row_size, free, targets[steps:], stride)
 
-    middle = end
+    end = int64(0)
     for step in range(stall, steps):
         row, target = int64(rows[step]), targets[step]
         plan[end] = target
         end = plan_row(plan, end + 1, residual_starts, residual_terms, row, solved, target)
         solved[pivots[step]] = target
-    return middle, end, free
+    return operations + run_plan(plan[:end], stride, steps)

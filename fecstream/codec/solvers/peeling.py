@@ -175,7 +175,7 @@ def _choose_inactive(
     return choice
 
 
-@kernel
+@subroutine
 def prune(
     starts: Indices, terms: Indices, rows: Indices, pivots: Indices, k: int, slots: int
 ) -> int:
