@@ -140,7 +140,7 @@ def _recover(
         else:
             end = plan_row(plan, end, late_starts, late_terms, row - height, table, target)
         solved[inactive[column]] = targets[steps + column]
-    operations = run_plan(plan[:end], size, k + steps)
+    operations = run_plan(plan[:end], size, 2 * k + steps)  # the source has just been copied
     operations += solve(bits, row_size, free, targets[steps:], stride)
 
     end = int64(0)
