@@ -4,6 +4,7 @@ import random
 import pytest
 
 from fecstream.codec.window import Window, WindowDecoder, WindowEncoder, longest_window
+from fecstream.streams.sending import redundancy
 from fecstream.streams.sending.planner import RepairPlanner
 from fecstream.streams.sending.redundancy import LossModel
 from tests.streams.repair_simulation import (
@@ -121,3 +122,13 @@ def test_the_real_code_delivers_mixed_sizes_in_time():
         assert all(now <= position / 500 + 0.2 for position in new)
         known |= {position: frame.rstrip(b"\0") for position, frame in new.items()}
     assert known == frames
+
+
+@pytest.mark.parametrize("model", [LossModel(0.1), LossModel(0.3, burst=5)])
+def test_few_counts_are_solved_and_the_rest_lie_close(model):
+    solve = redundancy._repair_after
+    solve.cache_clear()
+    repair = [model.repair_after(frames) for frames in range(1, 513)]
+    assert solve.cache_info().misses <= 32
+    for frames in range(1, 513, 7):
+        assert repair[frames - 1] == pytest.approx(solve(model, frames), rel=0.005)

@@ -19,6 +19,7 @@ FAILURE = 1e-4
 _PREFACTOR = 0.14
 _FEW_FRAMES = 3  # the factor is half as large here, as a short run has fewer ways to fail
 _LEAST_EXPONENT = 1.0
+_SOLVED_BITS = 3  # the leading bits of a count of frames, which gives four counts to a doubling
 _MAX_LOSS = 0.999
 _MAX_REPAIR_SHARE = 0.9999
 
@@ -41,8 +42,17 @@ class LossModel:
         return math.ceil(math.log(FAILURE / self.loss) / math.log1p(-self._recovery) - 1e-9)
 
     def repair_after(self, frames: int) -> float:
-        """The repair that a frame needs, if it and those sent before its deadline are `frames`."""
-        return _repair_after(self, frames) if self.loss > FAILURE else 0.0
+        """The repair that a frame needs, if it and those sent before its deadline are `frames`.
+
+        A flush asks for hundreds of counts at once, so few are solved and the rest interpolated.
+        """
+        if self.loss <= FAILURE:
+            return 0.0
+        step = 1 << max(frames.bit_length() - _SOLVED_BITS, 0)
+        beyond = frames % step
+        low = _repair_after(self, frames - beyond)
+        high = _repair_after(self, frames - beyond + step) if beyond else low
+        return low + (high - low) * beyond / step
 
     def block_repair(self, k: int) -> int:
         # The band code's own sizing knows nothing of bursts.
