@@ -81,7 +81,7 @@ async def _receive(
     to_stdout: bool,
 ) -> None:
     from fecstream.cli.progress import Display
-    from fecstream.files.receiving.api import open_file_receiver, receiving_into
+    from fecstream.files.receiving.api import StagingReceiver, open_file_receiver, receiving_into
     from fecstream.files.receiving.storage.store import OutputFolder
     from fecstream.files.reports import OutboxNotice, TransferError
 
@@ -91,12 +91,17 @@ async def _receive(
         display.clear()
         receipts.add_report(report)
         _show(report, as_json)
-        if to_stdout and report.complete:
-            await _write_to_stdout(report, Path(out))
+        if isinstance(receiver, StagingReceiver) and report.complete:
+            try:
+                await _write_to_stdout(report, Path(out))
+            except (FecError, OSError) as error:
+                receiver.confirm(str(error))
+                raise
+            receiver.confirm(None)
 
     if to_stdout:  # each file is removed once it is written out, so no two broadcasts may share one
         folder = OutputFolder(Path(out), False, threading.Event(), keeps_duplicates=True)
-        opening = receiving_into(folder, listen, config)
+        opening = receiving_into(folder, listen, config, StagingReceiver)
     else:
         opening = open_file_receiver(listen, out, config=config)
     async with opening as receiver:

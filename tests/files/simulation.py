@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import os
 import random
 import threading
 import zlib
@@ -73,7 +74,8 @@ class Station:
         config, self.now = ReceiveFilesConfig(**options), 0.0
         folder = OutputFolder(out, config.overwrite, threading.Event(), device=device)
         chance, known = random.Random(seed), load_known(out)
-        self.core = BroadcastReceiver(folder, config, self.now, chance=chance, known=known)
+        station = zlib.crc32(os.fsencode(out)).to_bytes(8)
+        self.core = BroadcastReceiver(folder, config, self.now, station, chance, known)
         self.driver, self.stats, self.reports = VirtualDriver(self.core), self.core.stats, deque()
         self.outgoing, self.were_last = [], []
 

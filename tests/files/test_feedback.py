@@ -161,6 +161,18 @@ def test_a_group_shares_its_repair_and_the_late_and_the_restarted_catch_up(net, 
     assert sender.wire_bytes < 2.2 * 3_000_000
 
 
+def test_a_receiver_that_comes_back_at_another_address_counts_once(net, tmp_path):
+    member = net.add(tmp_path / "out")
+    sender = net.send(write(tmp_path / "file", 5000), receivers=2, timeout=3)
+    net.run(1)
+    net.stop(member)
+    net.add(member.out)
+    assert net.run() == (
+        "1 of 2 receivers verified everything; 1 never answered; 1 came back at another address"
+    )
+    assert [report.complete for report in sender.receivers.reports()] == [True, True]
+
+
 @pytest.mark.parametrize(("wanted", "problem"), [(None, "1 of 2"), (1, None), (3, "1 never ans")])
 def test_a_dead_receiver_is_named_and_left_behind(net, tmp_path, wanted, problem):
     alive, dead = net.add(tmp_path / "alive"), net.add(tmp_path / "dead")

@@ -3,9 +3,11 @@
 import asyncio
 import contextlib
 import json
+import os
 import signal
 import threading
 import time
+from pathlib import Path
 
 import pytest
 
@@ -118,6 +120,26 @@ async def test_the_command_exits_0_only_for_a_verified_delivery(tmp_path, monkey
     assert listed["address"] == str(receiver.address)
     assert ("No space left" in (listed["problem"] or "")) == is_blocked
     assert f"receiver {receiver.address}: {listed['problem'] or 'verified'}" in sender.stderr
+
+
+@pytest.mark.parametrize("is_full", [False, True])
+async def test_standard_output_is_written_before_the_sender_is_told(tmp_path, is_full):
+    path, copy = write(tmp_path / "file", 5000), Path("/dev/full") if is_full else tmp_path / "copy"
+    if is_full and not copy.exists():
+        pytest.skip("there is no /dev/full")
+    options = {"env": os.environ | {"TMPDIR": str(tmp_path)}}
+    with (
+        copy.open("wb") as output,
+        Running("receive", "--listen", HERE, "--out", "-", stdout=output, **options) as receiver,
+    ):
+        sending = send_files(path, receiver.listening().address, feedback=True)
+        if is_full:
+            with pytest.raises(TransferError, match="cannot write to standard output"):
+                await sending
+        else:
+            await sending
+            assert copy.read_bytes() == path.read_bytes()
+        assert receiver.finish() == int(is_full)
 
 
 async def test_a_released_receiver_does_not_answer(tmp_path, release):

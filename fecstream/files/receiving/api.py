@@ -187,9 +187,30 @@ class FileReceiver:
         await asyncio.wait([self._task])
 
 
+class StagingReceiver(FileReceiver):
+    """For files that are passed on. A sender hears of success only once that is confirmed."""
+
+    _taken = 0
+
+    def confirm(self, problem: str | None) -> None:
+        """Say what became of the broadcast that was reported last."""
+        self._core.reporters.confirm(self._taken, problem)
+
+    def _take(self, progress: OnProgress | None) -> Ended:
+        self._taken = self._ended[0].session
+        return super()._take(progress)
+
+    async def _serve(self) -> None:
+        self._core.reporters.holds_success = True
+        await super()._serve()
+
+
 def _station_of(out: OutputFolder) -> bytes:
-    """The same after a restart, and it gives neither name away."""
-    return blake3(os.fsencode(f"{platform.node()}:{os.path.abspath(out.path)}")).digest(8)
+    """The same after a restart, and it gives no name away."""
+    identity = blake3(os.fsencode(f"{platform.node()}:{os.path.abspath(out.path)}"))
+    with contextlib.suppress(OSError):  # machines made from one image often share a name
+        identity.update(Path("/etc/machine-id").read_bytes())
+    return identity.digest(8)
 
 
 @contextlib.asynccontextmanager
@@ -235,13 +256,16 @@ def _output(out: Path, config: ReceiveFilesConfig) -> Iterator[OutputFolder]:
 
 @contextlib.asynccontextmanager
 async def receiving_into(
-    folder: OutputFolder, address: AddressLike, config: ReceiveFilesConfig
+    folder: OutputFolder,
+    address: AddressLike,
+    config: ReceiveFilesConfig,
+    kind: type[FileReceiver] = FileReceiver,
 ) -> AsyncIterator[FileReceiver]:
     async with listening(parse_address(address), config, FILE_RECEIVER) as (socket, _):
         async with Workers() as workers:
             await workers.run(Lane.SYNCING, lambda: prepare(folder.path))
             known = await workers.run(Lane.SYNCING, lambda: load_known(folder.path))
-        receiver = FileReceiver(socket, folder, config, known)
+        receiver = kind(socket, folder, config, known)
         try:
             await receiver._waker.wait()  # until it reads the socket
             receiver._raise_if_stopped()

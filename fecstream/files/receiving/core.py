@@ -40,6 +40,7 @@ class Ended(NamedTuple):
     report: ReceiveReport
     is_last: bool
     """Is no other broadcast left that a caller could wait for instead?"""
+    session: int = 0
 
 
 class BroadcastReceiver(Core[Ended]):
@@ -78,6 +79,10 @@ class BroadcastReceiver(Core[Ended]):
     def broadcasts(self) -> list[IncomingBroadcast]:
         """Those under way whose manifest is here."""
         return self._sessions.established()
+
+    @property
+    def reporters(self) -> Reporters:
+        return self._reporters
 
     @property
     def is_idle(self) -> bool:
@@ -179,6 +184,7 @@ class BroadcastReceiver(Core[Ended]):
     def close(self) -> None:
         """Leave on disk what a later receiver can resume from."""
         self._is_closed = True
+        self._reporters.close()
         for broadcast in self._sessions.all():
             if broadcast.delivery and (missing := broadcast.delivery.missing()):
                 more = f" and {len(missing) - 1} more" if missing[1:] else ""
@@ -289,7 +295,9 @@ class BroadcastReceiver(Core[Ended]):
         if is_news and broadcast.is_worth_reporting:
             has_rivals = self.broadcasts if delivery or must_rest else len(self._sessions)
             may_return = broadcast.may_not_have_begun and self._timeout is None
-            self._closing[broadcast] = Ended(report, is_last=not (has_rivals or may_return))
+            self._closing[broadcast] = Ended(
+                report, not (has_rivals or may_return), broadcast.session
+            )
 
     def _remove(self, broadcast: IncomingBroadcast, resumable: bool) -> None:
         self._sessions.remove(broadcast.session)

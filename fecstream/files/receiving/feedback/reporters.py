@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections import deque
 from typing import Protocol
 
 from fecstream.core import Transmit
@@ -79,7 +80,11 @@ class Reporters:
         self, key: Key | None, station: bytes, stats: PacketStats, chance: random.Random | None
     ) -> None:
         self.key, self.station, self.stats, self.chance = key, station, stats, chance
+        self.holds_success = False
+        """Must a complete broadcast wait for `confirm` before its sender is told?"""
         self._by_session: dict[int, StatusReporter] = {}
+        self._held: set[int] = set()
+        self._confirmed: deque[tuple[int, str | None]] = deque()
 
     def __len__(self) -> int:
         return len(self._by_session)
@@ -91,7 +96,7 @@ class Reporters:
     def is_lingering(self, now: float) -> bool:
         """Is a verdict still on its way?"""
         finished = (each for each in self._by_session.values() if each.broadcast is None)
-        return any(now < each.reporter.linger_until for each in finished)
+        return bool(self._held) or any(now < each.reporter.linger_until for each in finished)
 
     def is_left_behind(self, session: int) -> bool:
         return session in self._by_session and self._by_session[session].reporter.is_left_behind
@@ -119,16 +124,34 @@ class Reporters:
 
     def finish(self, session: int, problem: str | None, now: float) -> None:
         if known := self._by_session.get(session):
-            known.finish(problem, now)
+            if self.holds_success and problem is None:
+                self._held.add(session)
+            else:
+                known.finish(problem, now)
+
+    def confirm(self, session: int, problem: str | None) -> None:
+        """Give the verdict that was held back. Any thread may call it, and the first call holds."""
+        self._confirmed.append((session, problem))
+
+    def close(self) -> None:
+        for session in self._held:
+            self.confirm(session, "it was stopped before it had passed the data on")
 
     def drop_unfinished(self, session: int) -> None:
-        if session in self._by_session and self._by_session[session].broadcast:
+        known = self._by_session.get(session)
+        if known and known.broadcast and session not in self._held:
             self.forget(session)
 
     def forget(self, session: int) -> None:
         self._by_session.pop(session, None)
+        self._held.discard(session)
 
     def tick(self, now: float) -> None:
+        while self._confirmed:
+            session, problem = self._confirmed.popleft()
+            if session in self._held:
+                self._held.remove(session)
+                self._by_session[session].finish(problem, now)
         for session, each in list(self._by_session.items()):
             each.speak_up(now)
             is_stale = now - each.last_heard > _FORGOTTEN_AFTER

@@ -1,5 +1,7 @@
 """Who is receiving a broadcast, and whether the sender may call it delivered."""
 
+import math
+
 from fecstream.feedback.group import KnownReceiver, State
 from fecstream.files.config import SendFilesConfig
 from fecstream.files.reports import ReceiverReport
@@ -11,7 +13,10 @@ _MOST_NAMED = 10
 
 
 class Receivers:
-    """One that is started again, at the same address and on the same folder, is the same one."""
+    """One that is started again, at the same address and on the same folder, is the same one.
+
+    At another address it is listed again, since it may be a clone, but it does not count again.
+    """
 
     def __init__(self, config: SendFilesConfig, is_group: bool, now: float) -> None:
         self._config = config
@@ -51,7 +56,7 @@ class Receivers:
         patience = config.timeout + config.outage
         if any(receiver.state is State.ACTIVE for receiver, _ in known):
             return now >= self._last_served + 1.5 * patience  # the silent are given up before
-        if len(known) < (config.receivers or 1):
+        if len(known) - self._count_returned() < (config.receivers or 1):
             return now >= self._last_served + patience
         return now >= self._ends_after
 
@@ -75,13 +80,26 @@ class Receivers:
                 "is one listening, with this key, a way back, and a version that can report?"
             )
         failures = [f"{each.address}: {each.problem}" for each in reports if not each.complete]
-        complete, wanted = len(reports) - len(failures), config.receivers or len(reports)
+        returned = self._count_returned()
+        distinct = len(reports) - returned
+        complete, wanted = distinct - len(failures), config.receivers or distinct
         if complete >= wanted:
             return None
         notes = failures[:_MOST_NAMED]
         notes += [f"and {len(failures) - _MOST_NAMED} more"] * (len(failures) > _MOST_NAMED)
-        notes += [f"{wanted - len(reports)} never answered"] * (wanted > len(reports))
+        notes += [f"{wanted - distinct} never answered"] * (wanted > distinct)
+        notes += [f"{returned} came back at another address"] * (returned > 0)
         return f"{complete} of {wanted} receivers verified everything; {'; '.join(notes)}"
+
+    def _count_returned(self) -> int:
+        """Those that verified everything, but joined only after their station had done so."""
+        complete = [each for each in self._latest.values() if each[1].phase is Phase.COMPLETE]
+        finished: dict[bytes, float] = {}
+        for receiver, status in complete:
+            finished[status.station] = min(
+                finished.get(status.station, math.inf), receiver.heard_at
+            )
+        return sum(receiver.joined_at > finished[status.station] for receiver, status in complete)
 
     def _problem_of(self, receiver: KnownReceiver, status: ReceiverStatus) -> str | None:
         if status.phase is Phase.COMPLETE:
