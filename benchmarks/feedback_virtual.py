@@ -20,6 +20,13 @@ USE = ["share used", "own loss", "median wait, s"]
 CONTESTS = [(100e6, 0.1, 0.1), (100e6, 0.1, 0.02), (20e6, 0.02, 0.1), (20e6, 0.02, 0.02)]
 CONTESTS += [(100e6, 0.02, 0.005), (1e9, 0.002, 0.02)]
 
+DISRUPTIONS = {
+    "10% in runs of 20": {"loss": 0.1, "burst": 20},
+    "0.2 s dark each second": {"blackout": 0.2},
+    "reordered by 50 ms": {"reordering": 0.05},
+    "60% loss": {"loss": 0.6},
+}
+
 
 def table(header, cases, run, seeds):
     print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
@@ -43,6 +50,14 @@ def bursts(seeds):
 def jitter(seeds):
     cases = [(100e6, 0.1, 0.015), (100e6, 0.1, 0.03), (100e6, 0.02, 0.015), (2e9, 0.001, 0.012)]
     table(["bit/s", "round trip", "jitter", *USE], cases, scenarios.jittery, seeds)
+
+
+def disruptions(seeds):
+    def run(seed, rate, round_trip, name):
+        return scenarios.disrupted(seed, rate, round_trip, **DISRUPTIONS[name])
+
+    cases = [(*link, name) for link in [(20e6, 0.04), (100e6, 0.1)] for name in DISRUPTIONS]
+    table(["bit/s", "round trip", "link", *USE], cases, run, seeds)
 
 
 def long_link(seeds):
@@ -73,8 +88,8 @@ def contests(seeds, cases=CONTESTS, **options):
 
 
 def receivers(seeds):
-    cases = [(3e9, 2**23), (200e6, 2**23), (200e6, 208 * 1024)]
-    table(["receiver's bit/s", "buffer", *USE], cases, scenarios.slow_receiver, seeds)
+    cases = [(3e9, 2**24, 0.1), (3e9, 208 * 1024, 0), (200e6, 208 * 1024, 0)]
+    table(["receiver's bit/s", "buffer", "loss", *USE], cases, scenarios.slow_receiver, seeds)
 
 
 def live(seeds):
@@ -96,6 +111,7 @@ PARTS = {
     "1G": functools.partial(steady, rate=1e9),
     "bursts": bursts,
     "jitter": jitter,
+    "disruptions": disruptions,
     "long-link": long_link,
     "changes": changes,
     "blackouts": blackouts,

@@ -48,7 +48,7 @@ end
 
 -- Two fields in the same bytes.
 local function both(first, second)
-    return { size = first.size, first[1], second[1] }
+    return { size = first.size, first[1], second[1], second[2] }
 end
 
 local function big_endian(field)
@@ -111,7 +111,10 @@ local CALL = {
 }
 local REPORT = {
     integer(1, "report.version", "Version"),
-    both(flag(1, "report.final", "Wants no more", 1), flag(1, "report.news", "Has news", 2)),
+    both(
+        flag(1, "report.final", "Wants no more", 1),
+        both(flag(1, "report.news", "Has news", 2), flag(1, "report.overflowed", "Overflowed", 4))
+    ),
     integer(8, "report.receiver", "Receiver", base.HEX),
     integer(8, "report.number", "Number"),
     integer(8, "report.probe", "Newest probe"),

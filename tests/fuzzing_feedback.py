@@ -73,7 +73,8 @@ def report(chance, serial, newest, now):
     path = Loss(either(0, 2) / 65_535, number(chance, 2), number(chance, 1)), either(0, 2) / 1000
     flags = chance.random() < 0.5, chance.random() < 0.005
     body = receiver_status(chance)
-    return damaged(chance, Report(*names, *times, *counts, *path, *flags, body).encode(), 0.1)
+    report = Report(*names, *times, *counts, *path, *flags, body, chance.random() < 0.1)
+    return damaged(chance, report.encode(), 0.1)
 
 
 def fuzz_feedback_parsers(chance):

@@ -84,6 +84,7 @@ def report(body):
     names = "receiver", "number", "probe", "packets_received", "packets_since"
     fields = {name: getattr(it, name) for name in names} | {"queue": it.queue * 1e3}
     fields |= {"final": it.is_final, "news": it.has_news, "held": it.held * 1e6}
+    fields |= {"overflowed": it.has_overflowed}
     fields |= {"received_at": it.received_at * 1e6, "loss": it.loss[0] * 65_535}
     fields = named("report", fields | {"loss_packets": it.loss[1], "burstiness": it.loss[2] * 4})
     if stream := Progress.decode(it.body):

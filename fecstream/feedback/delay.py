@@ -10,6 +10,8 @@ _STEPS_PER_PERIOD = 12
 _STEPS_OF_YIELDING, _STEPS_OF_JITTER = 3, 8
 _JITTER_KEPT = 0.98
 _NOISE_MEMORY, _NOISE_MARGIN, _MOST_NOISE = 64, 2.0, 0.03
+_OWN_BENDS = 0.008  # seconds of noise that may be only the flows' changes of rate
+_STANDING_RESPONSES = 1.8  # a flow drains the queue of its own raise in less
 
 
 class QueueMeter:
@@ -64,11 +66,35 @@ class NoiseMeter:
             self._mean_bend += (bend - self._mean_bend) / self._count
 
 
+class StandingQueue:
+    """Sums the queue that has lasted, over time. Every flow on a link finds about the same."""
+
+    def __init__(self) -> None:
+        self._lows: deque[tuple[float, float]] = deque()  # times, and the least queue since each
+        self._sum = 0.0
+
+    def add(self, at: float, queue: float, response: float) -> None:
+        """`response` is how long a change of rate takes to show, and the unit of time."""
+        lows = self._lows
+        elapsed = min(at - lows[-1][0], response) if lows else 0.0
+        while lows and lows[-1][1] >= queue:
+            lows.pop()
+        lows.append((at, queue))
+        while lows[0][0] < at - _STANDING_RESPONSES * response:
+            lows.popleft()
+        self._sum += max(lows[0][1], 0) * elapsed / response**2
+
+    def take(self) -> float:
+        """The sum since the last call."""
+        total, self._sum = self._sum, 0.0
+        return total
+
+
 class QueueWatch:
     """Judges, step by step, whether there is a queue that the sender could drain."""
 
     def __init__(self, queue: float) -> None:
-        self.meter = QueueMeter(queue)
+        self.meter, self.standing = QueueMeter(queue), StandingQueue()
         self.lasting_steps = 0
         """How many in a row have had a queue that did not shrink."""
         self.longest = 0.0
@@ -77,13 +103,15 @@ class QueueWatch:
         self._episode: deque[float] = deque(maxlen=_STEPS_OF_JITTER)
 
     @property
-    def is_standing(self) -> bool:
+    def is_stubborn(self) -> bool:
         """Has draining had time to work, and barely done so?"""
         return len(self._episode) > 2 and self._last > 0.7 * self._episode[0]
 
-    def add(self, sent_at: float, received_at: float) -> None:
+    def add(self, sent_at: float, received_at: float, response: float) -> None:
         self.meter.add(sent_at, received_at)
         self._noise.add(received_at - sent_at)
+        scatter = max(self._noise.noise - _OWN_BENDS, 0) + self._jitter
+        self.standing.add(sent_at, self.meter.queue - scatter, response)
 
     def exceeds(self, least: float) -> bool:
         return self.meter.queue > max(least, self._noise.noise) + self._jitter
@@ -101,7 +129,7 @@ class QueueWatch:
             self._episode.clear()
             return
         self._episode.append(queue)
-        is_unmoved = len(self._episode) == _STEPS_OF_JITTER and self.is_standing
+        is_unmoved = len(self._episode) == _STEPS_OF_JITTER and self.is_stubborn
         if may_be_tcp and is_unmoved:
             swing = max(self._episode) - min(self._episode)
             self._jitter = max(self._jitter, swing * (1 - share))

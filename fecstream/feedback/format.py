@@ -21,7 +21,7 @@ _REPORT = struct.Struct("<BBQQQQIQIHHBH")
 PROBE_SIZE, CALL_SIZE, REPORT_SIZE = _PROBE.size, _CALL.size, _REPORT.size
 
 _MILLI, _MICRO, _SHARE, _QUARTER = 1000, 1_000_000, 65_535, 4  # steps in a unit
-_FINAL, _NEWS = 1, 2
+_FINAL, _NEWS, _OVERFLOWED = 1, 2, 4
 
 
 class FormatError(Exception):
@@ -117,11 +117,13 @@ class Report(NamedTuple):
     has_news: bool = False
     is_final: bool = False
     body: bytes = b""
+    has_overflowed: bool = False
+    """Whether the receiver's own buffers have lately dropped packets."""
 
     def encode(self) -> bytes:
         fixed = _REPORT.pack(
             VERSION,
-            self.is_final * _FINAL | self.has_news * _NEWS,
+            self.is_final * _FINAL | self.has_news * _NEWS | self.has_overflowed * _OVERFLOWED,
             self.receiver,
             self.number,
             self.probe,
@@ -155,6 +157,7 @@ class Report(NamedTuple):
             bool(flags & _NEWS),
             bool(flags & _FINAL),
             data[REPORT_SIZE:],
+            bool(flags & _OVERFLOWED),
         )
 
 

@@ -21,6 +21,7 @@ _MOST_CREDIT = 2**14
 _BLACKOUT_PROBES = 12  # so many lost in a row say nothing of the loss at other times
 _DELAY_PERIOD = 10.0
 _LEAST_RETRY = 0.05
+_OVERFLOW_SECONDS = 0.1  # that reports tell of one, after its gap has got through the queue
 _LINGER_SECONDS, _LINGER_ROUND_TRIPS, _LONGEST_LINGER = 1.0, 6, 30.0
 
 
@@ -54,7 +55,8 @@ class Reporter:
         self._is_asked = False
         self._news_report = 1  # the first report with all the news; joining is news
         self._news_from = self._alarm_from = self._finished_at = math.inf
-        self._quiet_until = -math.inf
+        self._quiet_until = self._overflowed_at = -math.inf
+        self._overflows = self._count_overflows()
         self._turn = self._chance.random()  # its place among those who might report at once
 
     @property
@@ -143,6 +145,8 @@ class Reporter:
         if self.probe is None or now < self.deadline:
             return None
         self._reports += 1
+        if (overflows := self._count_overflows()) > self._overflows:
+            self._overflows, self._overflowed_at = overflows, now
         report = Report(
             self.id,
             self._reports,
@@ -156,12 +160,16 @@ class Reporter:
             has_news=not self.is_acknowledged,
             is_final=self._finished_at < math.inf,
             body=self._describe(),
+            has_overflowed=now < self._overflowed_at + self._delays.queue + _OVERFLOW_SECONDS,
         )
         packets = pack(self._packer, report)
         self._credit -= packets.size
         self._is_asked, self._turn = False, self._chance.random()
         self._news_from = self._quiet_until = now + 1.5 * self.probe.round_trip + _LEAST_RETRY
         return Transmit(packets, self._sender)
+
+    def _count_overflows(self) -> int:
+        return self._stats.drops[Drop.KERNEL] + self._stats.drops[Drop.RECEIVER_BEHIND]
 
     def _watch_path(self, probe: Probe, now: float) -> None:
         """Notice being worse off than the receivers that the sender follows."""

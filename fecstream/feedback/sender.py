@@ -24,7 +24,9 @@ _LIVE_RATE = 12e6  # to start with, since a live stream cannot wait for the rate
 _SHORTEST_GAP, _USUAL_GAP, _IDLE_GAP = 0.005, 0.1, 0.25  # between probes
 _FEWEST_PACKETS, _MOST_PACKETS = 16, 300  # between probes: alone, and in a large group
 _IDLE_SECONDS = 1.0
-_MISSED_REPORTS, _JITTER_SECONDS = 14, 0.03
+_SEARCH_SECONDS = 30.0  # of frequent probes, which earn a receiver the credit to answer
+_JITTER_SECONDS = 0.03
+_MISSED_REPORTS, _MOST_MISSED_REPORTS = 14, 60
 
 
 class Heard(NamedTuple):
@@ -174,7 +176,8 @@ class Feedback:
             raise FormatError(Drop.DUPLICATE)
         receiver.round_trip = max(now - sent.at - report.held, 0.0)
         self._group.note_report(receiver, report, receiver in self._leaders, now)
-        self._follow(receiver, Sample(*sent, report.received_at, report.packets_received), now)
+        sample = Sample(*sent, report.received_at, report.packets_received, report.has_overflowed)
+        self._follow(receiver, sample, now)
         accounted_for = min(sent.packets + report.packets_since, self.packets_sent)
         return Heard(receiver, report.body, report.probe, accounted_for)
 
@@ -193,17 +196,20 @@ class Feedback:
         known = self._leaders.round_trip
         self._round_trip = _ASSUMED_ROUND_TRIP if known is None else known
         self._least_gap = min(max((known or 0) / 10, _SHORTEST_GAP), _USUAL_GAP / 2)
+        answered = max(1 - self._leaders.loss.share, 0.1) ** 2  # if both ways lose alike
+        unlikely = _MISSED_REPORTS / 2 / answered * self._leaders.loss.burstiness
+        self._missed_reports = min(max(unlikely, _MISSED_REPORTS), _MOST_MISSED_REPORTS)
         self._packets_per_probe = min(max(self._group.size // 2, _FEWEST_PACKETS), _MOST_PACKETS)
 
     def _patience(self) -> float:
         """How long the leaders may be silent before it is more than bad luck."""
-        return 1.5 * self._round_trip + _MISSED_REPORTS * self._gap + _JITTER_SECONDS
+        return 1.5 * self._round_trip + self._missed_reports * self._gap + _JITTER_SECONDS
 
     def _longest_gap(self) -> float:
         is_sending = self.packets_sent > self._probed.packets
         if self._group.acknowledgements_owed > (format.MAX_CALLS if is_sending else 0):
             return 2 * _SHORTEST_GAP
-        if not self.receivers and self._probed.at < self._epoch + _IDLE_SECONDS:
+        if not self.receivers and self._probed.at < self._epoch + _SEARCH_SECONDS:
             return 4 * _SHORTEST_GAP
         if is_sending:
             gap = _USUAL_GAP if self._is_live else _USUAL_GAP / 2

@@ -21,6 +21,8 @@ class Sample(NamedTuple):
     """How often a live sender has had nothing to send."""
     received_at: float
     packets_received: int
+    has_overflowed: bool = False
+    """Whether the receiver's own buffers have lately dropped packets."""
 
 
 class Step(NamedTuple):
@@ -48,6 +50,7 @@ class Baseline:
 
     def __init__(self) -> None:
         self.loss = Loss(MOST_ASSUMED_LOSS)
+        self._most = MOST_ASSUMED_LOSS  # that it may learn
 
     @property
     def share(self) -> float:
@@ -55,7 +58,7 @@ class Baseline:
         return self.loss.share if self.loss.packets else 0.0
 
     def is_exceeded_by(self, loss: Loss) -> bool:
-        if self.loss.share <= MOST_ASSUMED_LOSS < loss.share - 3 * loss.error:
+        if self.loss.share <= self._most < loss.share - 3 * loss.error:
             return True
         return loss.share > self.loss.share + _LEAST_EXCESS and loss.differs_from(self.loss)
 
@@ -78,12 +81,16 @@ class Baseline:
 
     def learn(self, loss: Loss) -> None:
         """From a step that was well under the capacity."""
-        most = max(self.loss.share, MOST_ASSUMED_LOSS)
+        most = max(self.loss.share, self._most)
         memory = max(_REMEMBERED_STEPS * loss.packets, _REMEMBERED_PACKETS)
         if loss.is_below(self.loss):
             memory = 0 if loss.packets >= _REMEMBERED_PACKETS / 2 else loss.packets
         merged = self.loss.merged(loss, memory)
         self.loss = merged._replace(share=min(merged.share, most))
+
+    def rise_to(self, loss: Loss) -> None:
+        """From steps whose lower rate did not lower the loss."""
+        self.loss, self._most = loss, max(MOST_ASSUMED_LOSS, loss.share + 2 * loss.error)
 
     def lower_to(self, loss: Loss) -> None:
         """From any steps, since none lose less than the baseline but by chance."""

@@ -26,6 +26,7 @@ class Probe:
 class Report:
     is_final: bool
     has_news: bool
+    has_overflowed: bool
     receiver: int
     number: int
     probe: int
@@ -83,6 +84,7 @@ def read_report(body: bytes) -> Report:
     return Report(
         is_final=bool(body[1] & 1),
         has_news=bool(body[1] & 2),
+        has_overflowed=bool(body[1] & 4),
         receiver=integer(body, 2, 8),
         number=integer(body, 10, 8),
         probe=integer(body, 18, 8),

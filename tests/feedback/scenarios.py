@@ -7,7 +7,9 @@ from tests.feedback.simulation import (
     WIRE_BITS,
     Cubic,
     Flow,
+    Host,
     Link,
+    Stalls,
     Station,
     Transfer,
     World,
@@ -56,6 +58,19 @@ def jittery(seed, rate, round_trip, jitter):
     station.jitter = jitter
     world.run(10)
     return Use(*flow.link.summary(0, 10))
+
+
+def disrupted(seed, rate, round_trip, loss=0.0, burst=1, reordering=0.0, blackout=0.0):
+    """From the 3rd second to the 20th. A `blackout` comes each second, and its time is left out."""
+    world, flow, station = alone(seed, rate, round_trip, loss=loss, burst=burst)
+    station.reordering = reordering
+    for second in range(20) if blackout else ():
+        start = second + world.chance.uniform(0.4, 0.6)
+        world.at(start, setattr, flow, "is_cut", True)
+        world.at(start + blackout, setattr, flow, "is_cut", False)
+    world.run(20)
+    used, dropped, wait = flow.link.summary(3, 20)
+    return Use(used / (1 - blackout), dropped, wait)
 
 
 def long_link(seed, size, loss):
@@ -107,13 +122,13 @@ def contest(seed, rate, round_trip, queue, loss=0.0, rival=Flow, is_rival_first=
     return other.passed / (other.passed + ours.passed), Use(*link.summary(seconds / 2, seconds))
 
 
-def slow_receiver(seed, rate, buffer):
-    """A 10 Gbit/s link of 0.1 ms, to a receiver that takes `rate` and buffers `buffer` bytes."""
+def slow_receiver(seed, rate, buffer, loss=0.0, stall=NOISE):
+    """The first 3 s on a 10 Gbit/s link of 0.1 ms, to a `Host`. Both ends stall."""
     world = World(seed)
-    flow = Flow(world, Link(10e9, 0.01), 0.0001, NOISE)
-    station = Station(flow, link=Link(rate, 8 * buffer / rate))
-    world.run(5)
-    return Use(*station.link.summary(1, 5))
+    flow = Flow(world, Link(10e9, 0.01), 0.0001, stall)
+    station = Station(flow, loss, Host(rate, buffer, Stalls(world.chance, stall)))
+    world.run(3)
+    return Use(*station.link.summary(0, 3))
 
 
 def live(seed, seconds=60):

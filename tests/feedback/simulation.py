@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fecstream import Address, PacketStats
+from fecstream import Address, Drop, PacketStats
 from fecstream.core import Transmit
 from fecstream.feedback.format import Probe
 from fecstream.feedback.reporter import Reporter
@@ -79,6 +79,49 @@ class Link:
         return used, 1 - taken.sum() / max(offered.sum(), 1), median
 
 
+class Host(Link):
+    """A receiver that takes `rate`, from a ring behind a socket that holds `buffer` bytes.
+
+    While its reading thread is stalled, the socket fills up. Both count what they drop.
+    """
+
+    def __init__(self, rate, buffer, stalls, ring=2**26):
+        super().__init__(rate, 8 * ring / rate)
+        self.overflows, self._stalls, self._size = 0, stalls, buffer // PACKET
+        self._read_at, self._held = 0.0, 0
+
+    def offer(self, count, now, bits=WIRE_BITS):
+        if now >= self._read_at:
+            self._read_at, self._held = self._stalls.after(now), 0
+        fits = min(count, self._size - self._held) if self._read_at > now else count
+        self._held += fits
+        taken, at = super().offer(fits, self._read_at, bits)
+        self.log.append((now, count - fits, 0, 0))
+        self.overflows += count - taken
+        return taken, at
+
+
+class Losses:
+    """Loses a `share` of the packets, each on its own or in runs that average `burst`."""
+
+    def __init__(self, rng, burst):
+        self._rng, self._burst, self._is_losing, self._left = rng, burst, True, 0
+
+    def survivors(self, count, share):
+        if self._burst == 1 or not share:
+            return int(self._rng.binomial(count, 1 - share))
+        survivors = 0
+        while count:
+            if not self._left:
+                self._is_losing = not self._is_losing
+                mean = self._burst * (1 if self._is_losing else 1 / share - 1)
+                self._left = int(self._rng.geometric(1 / mean))
+            run = min(count, self._left)
+            count, self._left = count - run, self._left - run
+            survivors += 0 if self._is_losing else run
+        return survivors
+
+
 class World:
     def __init__(self, seed):
         self.now, self.chance, self.rng = 0.0, random.Random(seed), np.random.default_rng(seed)
@@ -104,17 +147,20 @@ class Station:
     """A receiver that wants `wanted` packets, behind its own `link` if it has one, and its loss."""
 
     def __init__(self, flow, loss=0.0, link=None, burst=1, wanted=math.inf):
-        self.flow, self.loss, self.link, self.burst, self.wanted = flow, loss, link, burst, wanted
+        self.flow, self.loss, self.link, self.wanted = flow, loss, link, wanted
+        self._forward, self._backward = (Losses(flow.world.rng, burst) for _ in range(2))
         self.is_up, self.received, self.finished_at, self.reports = True, 0, None, 0
         self.address = Address(f"receiver-{len(flow.stations)}", 9000)
         self._stalls, self._unseen = Stalls(flow.world.chance, flow.noise), 0
         self._timer, self.carried = math.inf, 0
-        self.jitter = self._last_arrival = 0.0
+        self.jitter = self.reordering = self._last_arrival = 0.0
+        """Each holds packets for up to so long. Only the first keeps them in order."""
+        self._stats, self._held, self._last_probe = PacketStats(), np.empty(0), 0.0
         self.restart()
         flow.stations.append(self)
 
     def restart(self):
-        self.reporter = Reporter(SESSION, None, self._need, PacketStats(), self.flow.world.chance)
+        self.reporter = Reporter(SESSION, None, self._need, self._stats, self.flow.world.chance)
 
     def carry(self, count, at):
         self._unseen += self.link.offer(count, at)[0] if self.link else count
@@ -124,14 +170,14 @@ class Station:
         world, taken = self.flow.world, 1
         if self.link:
             (taken, at), count, self._unseen = self.link.offer(1, at, 8 * size), self._unseen, 0
-        if self.burst > 1:
-            runs = world.rng.poisson(count * self.loss / self.burst)
-            count -= min(int(world.rng.geometric(1 / self.burst, runs).sum()), count)
-        elif self.loss:
-            count = int(world.rng.binomial(count, 1 - self.loss))
-        has_probe = taken and world.chance.random() >= self.loss
+        count = self._forward.survivors(count, self.loss)
+        has_probe = self._forward.survivors(taken, self.loss)
         at += self.flow.round_trip / 2 + (self.jitter and world.chance.uniform(0, self.jitter))
         self._last_arrival = at = self._stalls.after(max(at, self._last_arrival))
+        if self.reordering:
+            left = np.linspace(self._last_probe or at, at, count)
+            self._held = np.append(self._held, left + world.rng.uniform(0, self.reordering, count))
+            self._last_probe, at, count = at, at + world.chance.uniform(0, self.reordering), 0
         world.at(at, self._arrive, count, probe if has_probe else None, size)
 
     def _need(self):
@@ -141,6 +187,10 @@ class Station:
         if not self.is_up:
             return
         now, reporter = self.flow.world.now, self.reporter
+        if self.reordering:
+            count, self._held = int((self._held <= now).sum()), self._held[self._held > now]
+        if isinstance(self.link, Host):
+            self._stats.drops[Drop.KERNEL] = self.link.overflows
         self.received += count
         reporter.count(count, count * PACKET)
         if self.finished_at is None and self.received >= self.wanted:
@@ -159,8 +209,9 @@ class Station:
         if due <= world.now and self.is_up:
             body = body_of(self.reporter.poll_transmit(world.now))
             self.reports += 1
-            if world.chance.random() >= self.loss:
-                self.flow.carry_report(body, self.address)
+            if self._backward.survivors(1, self.loss):
+                at = world.now + world.chance.uniform(0, self.reordering)
+                world.at(at, self.flow.carry_report, body, self.address)
         elif world.now < due < self._timer:
             self._timer = due
             world.at(due, self._report, True)

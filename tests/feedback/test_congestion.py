@@ -1,7 +1,12 @@
 """A seeded sample of what benchmarks/feedback_virtual.py runs. All time is virtual."""
 
+import random
+
+import numpy as np
 import pytest
 
+from fecstream.feedback.congestion import CongestionController
+from fecstream.feedback.steps import Sample
 from tests.feedback import scenarios
 from tests.feedback.simulation import PACKET, Cubic
 
@@ -64,6 +69,22 @@ def test_a_slow_receiver_is_a_bottleneck():
 
     assert used > 0.85
     assert dropped < 0.03
+
+
+def test_a_fast_receiver_that_stalls_is_reached_quickly_through_loss():
+    assert scenarios.slow_receiver(0, 3e9, 2**24, loss=0.1).used > 0.8
+
+
+@pytest.mark.parametrize("is_told", [False, True])
+def test_loss_that_does_not_rise_with_the_rate_is_congestion_if_the_receiver_overflows(is_told):
+    controller, sent, received = CongestionController(random.Random(0)), 0, 0
+    for now in np.arange(0, 3, 0.005):
+        packets, is_fast = round(0.005 * min(controller.rate, 1e9) / 8000), controller.rate > 1e8
+        sent, received = sent + packets, received + round(packets * (0.7 if is_fast else 1))
+        sample = Sample(now, sent, 1000 * sent, 0, now, received, is_fast and is_told)
+        controller.update(sample, 0.001, 40, now)
+
+    assert (received > 0.9 * sent, sent * 8000 / 3 > 70e6) == (is_told, True)
 
 
 def test_two_transfers_share_a_link():

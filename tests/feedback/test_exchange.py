@@ -8,7 +8,7 @@ import pytest
 from fecstream import Address, Drop, Key, PacketStats
 from fecstream.core import Transmit
 from fecstream.feedback import group
-from fecstream.feedback.format import MAX_BODY, REPORT_SIZE
+from fecstream.feedback.format import MAX_BODY, REPORT_SIZE, Report
 from fecstream.feedback.group import State
 from fecstream.feedback.reporter import ALLOWANCE, SHARE, Reporter
 from fecstream.feedback.sender import Feedback
@@ -69,6 +69,18 @@ def test_bodies_cross_and_say_what_they_account_for(key):
     assert (heard.body, heard.probe, heard.packets_sent) == (b"need", 2, 100)
     assert (heard.receiver.address, pair.reporter.probe.body) == (RECEIVER, b"notice")
     assert pair.feedback.loss.share == pytest.approx(0.25, abs=0.001)
+
+
+@pytest.mark.parametrize("reason", [Drop.KERNEL, Drop.RECEIVER_BEHIND])
+def test_a_receiver_tells_of_its_own_overflows_for_a_while(reason):
+    pair, told = Pair(), []
+    for overflows in 0, 3, 0:
+        pair.stats.drops[reason] += overflows
+        [run] = pair.parser.parse(pair.deliver(pair.send(10)).packets)
+        pair.feedback.receive(run, RECEIVER, pair.now)
+        told.append(Report.decode(run.bodies.to_list()[0]).has_overflowed)
+
+    assert told == [False, True, False]
 
 
 def test_a_receiver_is_silent_until_a_probe_comes():

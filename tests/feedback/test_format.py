@@ -8,14 +8,14 @@ from fecstream.feedback.format import MAX_BODY, Call, FormatError, Probe, Report
 from fecstream.feedback.loss import Loss
 
 PROBE = Probe(1, 0.5, 2, 0.1, 3, 0.25, 1.0, 0.02, {4: Call(5, Request.ANSWER)}, b"ab")
-REPORT = Report(1, 2, 3, 0.5, 0.001, 4, 5, Loss(0.2, 6, 1.5), 0.007, True, False, b"ab")
+REPORT = Report(1, 2, 3, 0.5, 0.001, 4, 5, Loss(0.2, 6, 1.5), 0.007, True, False, b"ab", True)
 # Written out field by field from docs/feedback-format.md.
 PROBE_BYTES = bytes.fromhex(
     "01 01 0100000000000000 20a1070000000000 0200000000000000 6400 0300 fa00 ffff 1400"
     "0400000000000000 0500000000000000 01 6162"
 )
 REPORT_BYTES = bytes.fromhex(
-    "01 02 0100000000000000 0200000000000000 0300000000000000 20a1070000000000 e8030000"
+    "01 06 0100000000000000 0200000000000000 0300000000000000 20a1070000000000 e8030000"
     "0400000000000000 05000000 3333 0600 06 0700 6162"
 )
 BOTH = pytest.mark.parametrize(("message", "data"), [(PROBE, PROBE_BYTES), (REPORT, REPORT_BYTES)])
