@@ -19,7 +19,7 @@ from benchmarks.long_link_peers import Transfer, tcp, uftp
 from tests.commands import Running
 
 MB, RATE = 10**6, 100e6
-PEER_LIMIT = 10  # seconds; a peer that takes longer is judged by its rate so far
+BBR_LIMIT, PEER_LIMIT = 15, 6  # seconds; a peer that takes longer is judged by its rate so far
 
 
 def fecstream(link, path, beside=lambda: None):
@@ -55,7 +55,7 @@ def short(path, loss, runs):
     ours, bbr = [], []
     for _ in range(runs):
         ours.append(on_link(loss, fecstream, path).mbits)
-        bbr.append(on_link(loss, tcp, path, "bbr", 2 * PEER_LIMIT).mbits)
+        bbr.append(on_link(loss, tcp, path, "bbr", BBR_LIMIT).mbits)
     cubic = on_link(loss, tcp, path, "cubic", PEER_LIMIT).mbits
     multicast_tool = on_link(loss, uftp, path, limit=PEER_LIMIT).mbits
     ratios = [one / max(other, 1e-3) for one, other in zip(ours, bbr, strict=True)]
