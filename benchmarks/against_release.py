@@ -1,6 +1,6 @@
 """The present tree against an earlier commit, in turns, on a test network. Run it as root:
 
-    python -m benchmarks.against_release [file] [messages] [tunnel] [latency]
+    python -m benchmarks.against_release [PART...]
 
 Each measurement is this module again, in one tree's interpreter, so it uses public names alone.
 Every byte that arrives is checked.
@@ -19,8 +19,9 @@ import time
 from pathlib import Path
 
 from benchmarks.harness import PORT, generate, link
-from benchmarks.streams import PADDING, STAMP, Tally, lossless_rate, run_fec
-from benchmarks.transfer import fastest, fecstream
+from benchmarks.streams import PADDING, STAMP, Tally, lossless_rate, run_batches, run_fec
+from benchmarks.transfer import fastest, fecstream, transfer
+from fecstream import Key, SendFilesConfig
 from fecstream.values import parse_size
 from tests.commands import Running
 from tests.network import why_unavailable
@@ -30,18 +31,43 @@ LOSS, PLANNED_LOSS = 0.1, 0.11
 IN_FLIGHT = 3072, 2048, 1024, 256  # datagrams in the tunnel; the first is three full blocks
 
 
-def file(options):
-    """MB a second of a file with 50% repair, at 10% loss and the highest rate that delivers it"""
+def one_way(options):
+    """MB a second of a file at 10% loss, with --loss 12% and the highest rate that delivers it"""
+    return _file_rate(options)
+
+
+def feedback(options):
+    """The same file with --feedback and no other option, against the release one way"""
+    return _file_rate(options, may_ask=True)
+
+
+def keyed(options):
+    """The same with a key at both ends"""
+    if not (key := options.sample.with_name("key")).exists():
+        Key.generate().write(key)
+    return _file_rate(options, may_ask=True, key=key)
+
+
+def _file_rate(options, may_ask=False, **named):
     with link(LOSS) as (near, far):
-        result, _ = fastest(near, far, fecstream, options.sample, "--repair", "50%")
+        if may_ask and "feedback" in SendFilesConfig.model_fields:
+            result = transfer(near, far, fecstream, options.sample, None, "--feedback", **named)
+        else:
+            result, _ = fastest(near, far, fecstream, options.sample, "--loss", "12%", **named)
+    memory = f"{result.sender.peak_mib:.0f} MiB sending, {result.receiver.peak_mib:.0f} receiving"
+    print(f"{memory:>66}", file=sys.stderr)
     return options.sample.stat().st_size / result.seconds / 1e6
 
 
-def messages(options):
+def messages(options, run=run_fec):
     """Messages a second through send and recv, at 10% loss, with none lost"""
     with link(LOSS) as (near, far):
-        run = functools.partial(run_fec, near, far, loss=PLANNED_LOSS)
-        return lossless_rate(run, options.seconds)
+        return lossless_rate(functools.partial(run, near, far, loss=PLANNED_LOSS), options.seconds)
+
+
+def batches(options):
+    """The same through send_many and recv_many"""
+    return messages(options, run_batches)
 
 
 def tunnel(options):
@@ -63,7 +89,8 @@ def latency(options):
     return 1000 * tally.delay_ms(50) if tally.count == count else math.nan
 
 
-PARTS = {part.__name__: part for part in (file, messages, tunnel, latency)}
+FILE_PARTS = one_way, feedback, keyed
+PARTS = {part.__name__: part for part in (*FILE_PARTS, messages, batches, tunnel, latency)}
 
 
 @contextlib.contextmanager
@@ -134,7 +161,7 @@ def parse_arguments():
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
     parser.add_argument("--commit", default=RELEASE, help="default: %(default)s")
-    parser.add_argument("--runs", type=int, default=3, help="of each tree; default: %(default)s")
+    parser.add_argument("--runs", type=int, default=5, help="of each tree; default: %(default)s")
     parser.add_argument("--size", type=parse_size, default="1GB", help="of the file; default: 1GB")
     parser.add_argument(
         "--seconds", type=float, default=2, help="of other parts, about; default: 2"
@@ -164,7 +191,8 @@ def main():
     if not warm_up(old, PRESENT):
         sys.exit("a tree could not load its kernels")
     with tempfile.TemporaryDirectory() as folder:
-        options.sample = generate(Path(folder, "data"), options.size * ("file" in names))
+        needs_file = any(PARTS[name] in FILE_PARTS for name in names)
+        options.sample = generate(Path(folder, "data"), options.size * needs_file)
         delivered = [compare(name, old, options) for name in names]
     sys.exit(0 if all(delivered) else 1)
 

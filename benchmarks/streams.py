@@ -105,6 +105,25 @@ async def fec_receiver(watch=False, key=None):
     yield stalls and stalls.longest
 
 
+async def batch_sender(address, count, rate, options):
+    async with open_sender(address, **options) as sender:
+        async for run in numbers(count, rate):
+            now = time.monotonic()
+            await sender.send_many([STAMP.pack(number, now) + PADDING for number in run])
+    yield
+
+
+async def batch_receiver():
+    tally = Tally()
+    async with open_receiver(f":{PORT}", once=True) as receiver:
+        yield
+        with contextlib.suppress(ClosedError):
+            while True:
+                for message in await receiver.recv_many():
+                    tally.add(message)
+    yield tally
+
+
 async def endpoint(on_datagram=None, **addresses):
     class Protocol(asyncio.DatagramProtocol):
         datagram_received = staticmethod(on_datagram)
@@ -151,6 +170,13 @@ def run_fec(near, far, count, rate, **options):
     with Child(far, fec_receiver, False, options.get("key")) as receiver:
         next(receiver)
         with Child(near, fec_sender, (far.ipv4, PORT), count, rate, options):
+            return next(receiver)
+
+
+def run_batches(near, far, count, rate, **options):
+    with Child(far, batch_receiver) as receiver:
+        next(receiver)
+        with Child(near, batch_sender, (far.ipv4, PORT), count, rate, options):
             return next(receiver)
 
 

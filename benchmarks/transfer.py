@@ -30,8 +30,8 @@ class Transfer:
 
 def fecstream(path, out, address, rate, *options, key=None):
     shared = ["--key-file", key] if key else []
-    rate = "max" if rate == math.inf else str(rate)
-    send = ["send", path, "--to", f"{address}:{PORT}", "--rate", rate, *options, *shared]
+    pace = ["--rate", "max" if rate == math.inf else str(rate)] if rate else []
+    send = ["send", path, "--to", f"{address}:{PORT}", *pace, *options, *shared]
     receive = ["receive", "--listen", f":{PORT}", "--out", out, *shared]
     return [*FECSTREAM, *send], [*FECSTREAM, *receive]
 
@@ -85,7 +85,7 @@ def transfer(
             if time.monotonic() > sender_ended + _PATIENCE or receiver.poll():
                 break
             time.sleep(0.01)
-    sent_rate = 8 * 1.54 * size / (min(sender_ended, time.monotonic()) - start)
+    sent_rate = 8 * _wire_share(options) * size / (min(sender_ended, time.monotonic()) - start)
     for process, usage in zip((sender, receiver), usages, strict=True):
         usage.sample()
         process.kill()
@@ -104,6 +104,10 @@ def fastest(near, far, tool, path, *options, **named):
             break
         rate = 0.9 * min(rate, result.sent_rate)
     return result, rate
+
+
+def _wire_share(options):
+    return 1.19 if "--loss" in options else 1.54
 
 
 def _size_of(path):
