@@ -35,7 +35,8 @@ class Packets:
     @property
     def size(self) -> int:
         """The bytes of all the packets."""
-        return sum(self.lengths.tolist())
+        lengths = self.lengths
+        return sum(lengths.tolist()) if len(lengths) < 64 else int(np.add.reduce(lengths))
 
     def __len__(self) -> int:
         return len(self.starts)

@@ -11,11 +11,11 @@ from fecstream import net
 from fecstream.codec import seeds, window
 from fecstream.codec import warming as codec
 from fecstream.packets import Packets
-from fecstream.wire import frames
+from fecstream.wire import frames, table
 from fecstream.wire.counters import PacketStats
 from fecstream.wire.header import STREAM_KINDS, Header, Kind
 from fecstream.wire.kernels import write_checksums
-from fecstream.wire.packer import Packer, copied
+from fecstream.wire.packer import Packer, matrix
 from fecstream.wire.parser import PacketParser
 
 Steps = Sequence[Callable[[], None]]
@@ -25,19 +25,19 @@ def pack_and_parse() -> None:
     packets = Packer().pack(Header(Kind.STREAM, 0, 0), 0, Packets.of([b""]))
     write_checksums(packets.data, packets.starts, packets.lengths)  # otherwise used only with a key
     PacketParser(STREAM_KINDS, None, PacketStats()).parse(packets)
-    copied(packets)
+    matrix([packets], len(packets.data))
 
 
-def unpack_frames() -> None:
-    nothing = Packets.of([])
-    frames.unpack(0, nothing.starts, nothing)
+def pack_frames() -> None:
+    frames.pack([0], [b""])
 
 
 _EVERY_END = net.warm_up, pack_and_parse, codec.size
-SENDER = codec.encode_parity, codec.encode_fountain, codec.encode_small, *_EVERY_END, seeds.warm_up
+FILE_SENDER = codec.encode_parity, codec.encode_fountain, codec.encode_small, *_EVERY_END, seeds.warm_up
+STREAM_SENDER = *FILE_SENDER, pack_frames
 FILE_RECEIVER = codec.decode_binary, codec.decode_small, *_EVERY_END
-STREAM_RECEIVER = *FILE_RECEIVER, window.warm_up, unpack_frames
-EVERYTHING = *STREAM_RECEIVER, *SENDER
+STREAM_RECEIVER = *FILE_RECEIVER, window.warm_up, table.warm_up
+EVERYTHING = *STREAM_RECEIVER, *STREAM_SENDER
 
 
 def run_in_turn(steps: Steps) -> None:

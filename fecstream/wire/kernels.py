@@ -45,7 +45,7 @@ def _store32(data: Bytes, at: int, value: uint64) -> None:
 
 
 @subroutine
-def _copy(target: Bytes, to: int, source: Bytes, at: int, length: int) -> None:
+def copy_bytes(target: Bytes, to: int, source: Bytes, at: int, length: int) -> None:
     for byte in range(length):
         target[uint64(to + byte)] = source[uint64(at + byte)]
 
@@ -94,7 +94,7 @@ def copy_spans(
 ) -> None:
     """Copy each span of `source` to its place in `target`."""
     for span in range(len(starts)):
-        _copy(target, places[span], source, starts[span], lengths[span])
+        copy_bytes(target, places[span], source, starts[span], lengths[span])
 
 
 @subroutine
@@ -127,7 +127,7 @@ def build(
             data[uint64(place + byte)] = header[byte]
         _store32(data, place + SYMBOL_ID_AT, uint64(first_id + packet))
         if not room:
-            _copy(data, place + HEADER_SIZE, bodies, starts[packet], lengths[packet])
+            copy_bytes(data, place + HEADER_SIZE, bodies, starts[packet], lengths[packet])
             _write_checksum(data, place, sizes[packet])
     return data, places, sizes
 

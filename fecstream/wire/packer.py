@@ -57,11 +57,3 @@ def matrix(batches: Sequence[Packets], size: int) -> Bytes:
         kernels.copy_spans(data, places[row:], batch.data, batch.starts, batch.lengths)
         row += len(batch)
     return data.reshape(count, size)
-
-
-def copied(packets: Packets) -> Packets:
-    """The same packets, end to end in memory of their own."""
-    ends = packets.lengths.cumsum()
-    copy = Packets(np.empty(ends[-1], np.uint8), ends - packets.lengths, packets.lengths.copy())
-    kernels.copy_spans(copy.data, copy.starts, packets.data, packets.starts, packets.lengths)
-    return copy

@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 SUPPORTED = sys.platform == "linux" and sys.maxsize > 2**32 and sys.byteorder == "little"
 
 _UNSEGMENTED_SECONDS = 10.0  # after segmenting has failed; routes and rules change
+_LONGEST_NAP = 500  # microseconds
+_NAP_SPEED = 5000  # bytes a microsecond; so 10 Gbit/s fills a quarter of the buffer in a nap
 
 
 class LinuxBackend:
@@ -34,6 +36,7 @@ class LinuxBackend:
             self.prepare(sock)
         self._descriptors = np.array([sock.fileno() for sock in sockets], np.int64)
         self._largest_segment, self._limited_until = 0, -math.inf
+        self._nap = min(options.receive_buffer(sockets[0]) // _NAP_SPEED, _LONGEST_NAP)
         self.tally = np.zeros(2, np.int64)
 
     def prepare(self, sock: socket.socket) -> None:
@@ -65,8 +68,8 @@ class LinuxBackend:
             syscalls.receive_records(fd, ring.words, self.tally, *limits, -1)
 
     def drain(self, ring: Ring, wakeup: socket.socket) -> None:
-        limits = BATCH_RECORDS, BATCH_BYTES
-        syscalls.drain(self._descriptors, ring.words, self.tally, *limits, wakeup.fileno())
+        limits, nap = (BATCH_RECORDS, BATCH_BYTES), self._nap
+        syscalls.drain(self._descriptors, ring.words, self.tally, *limits, wakeup.fileno(), nap)
 
 
 def warm_up() -> None:
@@ -76,7 +79,7 @@ def warm_up() -> None:
     data, integers = nothing.data, nothing.starts
     syscalls.send_packets(-1, data, data, integers, integers, 0)
     syscalls.receive_records(-1, ring.words, integers, 0, 0, -1)
-    syscalls.drain(integers, ring.words, integers, 0, 0, -1)
+    syscalls.drain(integers, ring.words, integers, 0, 0, -1, 0)
 
 
 def _send(sock: socket.socket, packets: Packets, to: Address, largest_segment: int) -> Sent:

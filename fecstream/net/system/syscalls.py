@@ -33,6 +33,7 @@ _MOST_SEGMENTS = 64
 _MOST_MESSAGES = 64
 _MOST_VECTORS = 1024
 _WELL_COALESCED = 4  # packets in a record
+_POURING = 32  # packets at one waking
 _POLLIN, _POLLERR, _MSG_NOSIGNAL = 0x1, 0x8, 0x4000
 _SOL_IP, _SOL_IPV6 = 0, 41
 _CONTROL_WORDS = CONTROL_BYTES // 8
@@ -209,9 +210,18 @@ def _read_options(options: Any, words: int, ring: Integers, at: int) -> int:
 
 @kernel
 def drain(
-    fds: Integers, ring: Integers, tally: Integers, most: int, most_bytes: int, wakeup: int
+    fds: Integers,
+    ring: Integers,
+    tally: Integers,
+    most: int,
+    most_bytes: int,
+    wakeup: int,
+    nap: int,
 ) -> None:
-    """Repeat `receive_records` until the ring says to stop. Input on `wakeup` ends a sleep."""
+    """Repeat `receive_records` until the ring says to stop. Input on `wakeup` ends a sleep.
+
+    While packets pour in, it looks every `nap` microseconds, since being woken costs both ends.
+    """
     watched = stack_words(len(fds) + 1)  # struct pollfd
     while not atomic_load(ring, STOP):
         records, packets, is_dry = tally[RECORDS], tally[PACKETS], True
@@ -220,6 +230,9 @@ def drain(
         if not is_dry:
             continue
         records, packets = tally[RECORDS] - records, tally[PACKETS] - packets
+        if packets >= _POURING:
+            _usleep(nap)
+            continue
         if records > 1 and packets < _WELL_COALESCED * records:
             # Lone packets are coming fast, and waking for each would cost more than reading it.
             _usleep(1)  # which the kernel's timer slack makes some 50 microseconds

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-import itertools
+import sys
 from collections.abc import AsyncIterator
 from typing import Any, Self
 
@@ -58,20 +58,23 @@ class Receiver:
 
     async def recv(self) -> bytes:
         """The next message. Raises `ClosedError` when there will be no more."""
-        self._until_pause -= 1
+        if unread := self._queue.unread:
+            return unread.pop()
         if self._until_pause < 0:
             await self._pause()
         while (message := self._queue.take_message()) is None:
             await self._wait()
+        self._until_pause -= 1 + len(self._queue.unread)
         return message
 
     async def recv_many(self, limit: int | None = None) -> list[bytes]:
         """All the messages that are ready, up to `limit`. Waits for the first."""
         if limit is not None and limit < 1:
             raise ArgumentError(f"limit must be 1 or more, not {limit}")
-        first = await self.recv()
-        others = iter(self._queue.take_message, None)
-        return [first, *itertools.islice(others, limit and limit - 1)]
+        self._until_pause -= 1
+        if self._until_pause < 0:
+            await self._pause()
+        return [await self.recv(), *self._queue.take_messages((limit or sys.maxsize) - 1)]
 
     def __aiter__(self) -> Self:
         return self

@@ -11,11 +11,11 @@ import numpy as np
 from fecstream.core import Job
 from fecstream.packets import Bytes, Integers
 from fecstream.streams.events import ReceiverStats
+from fecstream.wire import table
 from fecstream.streams.receiving.buffer import FrameBuffer, MemoryAccount
-from fecstream.wire import frames
+from fecstream.wire.table import ORIGIN, POSITION, RECOVERED, Table
 from fecstream.wire.counters import Drop, drop
 from fecstream.wire.decoding import BlockShape, Decoded, decode, lane_for
-from fecstream.wire.frames import FRAME_OVERHEAD, Frames
 from fecstream.wire.header import MAX_BLOCK_SYMBOLS, Run
 from fecstream.wire.packer import matrix, rows
 
@@ -23,14 +23,15 @@ _BLOCK_COST, _RUN_COST, _SYMBOL_COST = 1024, 512, 128  # what Python spends, bes
 _EAGER_ATTEMPTS = 16
 _BYTES_PER_COPY = 2**18  # so that it stays in the cache, and a thread soon lets go of the GIL
 
-Outcome = tuple[Decoded, Frames | None]
+Outcome = tuple[Decoded, Integers, Bytes]
+"""With the ids and the symbols that were recovered."""
 
 
 @dataclass(slots=True)
 class _Block:
     start: int
-    source: list[int] = field(default_factory=list)
-    """The positions that have arrived."""
+    source: int = 0
+    """How many of its frames have arrived."""
     least_k: int = 0
     least_symbol_size: int = 0
     shape: BlockShape | None = None
@@ -47,11 +48,11 @@ class _Block:
 
     @property
     def symbols(self) -> int:
-        return len(self.source) + len(self.repair_ids)
+        return self.source + len(self.repair_ids)
 
     @property
     def is_whole(self) -> bool:
-        return self.is_decoded or (self.shape is not None and len(self.source) == self.shape.k)
+        return self.is_decoded or (self.shape is not None and self.source == self.shape.k)
 
     @property
     def is_worth_decoding(self) -> bool:
@@ -76,18 +77,17 @@ class BlockRecovery:
         """The first position whose frame may yet help to recover another."""
         return min(cursor, self._starts[0]) if self._starts else cursor
 
-    def add_source(self, start: int, new: Frames) -> bool:
+    def add_source(self, start: int, new: Table, least_size: int) -> bool:
         """Note frames that are about to enter the buffer. False if they contradict their block."""
         block = self._blocks.get(start) or self._open(start)
-        least_k = max(new.positions) - start + 1
-        least_size = FRAME_OVERHEAD + max(map(len, new.payloads))
+        least_k = new.item(-1, POSITION) - start + 1
         if block.shape and not _fits(block.shape, least_k, least_size):
-            drop(self._stats, Drop.MALFORMED, len(new.positions))
+            drop(self._stats, Drop.MALFORMED, len(new))
             return False
         if least_k > MAX_BLOCK_SYMBOLS:
-            drop(self._stats, Drop.BLOCK_LIMIT, len(new.positions))
+            drop(self._stats, Drop.BLOCK_LIMIT, len(new))
             return False
-        block.source += new.positions
+        block.source += len(new)
         block.least_k = max(block.least_k, least_k)
         block.least_symbol_size = max(block.least_symbol_size, least_size)
         if block.shape:
@@ -108,12 +108,13 @@ class BlockRecovery:
         else:
             self._keep_repair(block, run, shape.symbol_size)
 
-    def poll_job(self, on_recovered: Callable[[Frames], None]) -> Job[Outcome] | None:
-        """The decoding of a block that may have enough symbols. Do it before polling again."""
+    def poll_job(self, on_recovered: Callable[[Table], None]) -> Job[Outcome] | None:
+        """The decoding of a block that may have enough symbols. No frame may leave meanwhile."""
         while self._decodable:
             block = self._decodable.pop(next(iter(self._decodable)))
             if block.shape and block.is_worth_decoding:
-                source, repair = self._buffer.read(block.source), block.repair.copy()
+                held = self._buffer.read(block.start, block.start + block.shape.k)
+                source, repair = held[held[:, ORIGIN] == block.start], block.repair.copy()
                 run = functools.partial(_recover, block.start, block.shape, source, repair)
                 done = functools.partial(self._decoded, block, on_recovered)
                 return Job(lane_for(block.shape), run, done)
@@ -136,7 +137,7 @@ class BlockRecovery:
             self._decodable.pop(block.start, None)
             self._memory.charge(-block.memory)
             if not block.is_decoded:
-                is_intact = end == block.start + len(block.source)
+                is_intact = end == block.start + block.source
                 self._stats.blocks_intact += is_intact
                 self._stats.blocks_failed += not is_intact and skipped_until > block.start
 
@@ -175,18 +176,19 @@ class BlockRecovery:
         self._decodable[block.start] = block
 
     def _decoded(
-        self, block: _Block, on_recovered: Callable[[Frames], None], outcome: Outcome, now: float
+        self, block: _Block, on_recovered: Callable[[Table], None], outcome: Outcome, now: float
     ) -> None:
         assert block.shape is not None
-        decoded, recovered = outcome
+        decoded, ids, symbols = outcome
         decoded.count_in(self._stats)
-        block.is_decoded, block.is_hopeless = recovered is not None, decoded.is_hopeless
+        block.is_decoded, block.is_hopeless = decoded.source is not None, decoded.is_hopeless
         # An honest block needs a few attempts. One that keeps failing gets ever fewer.
         block.attempts += 1
         surplus = decoded.symbols - block.shape.k
         block.surplus_wanted = surplus + (1 if block.attempts < _EAGER_ATTEMPTS else surplus)
-        if recovered is not None:
-            drop(self._stats, Drop.MALFORMED, decoded.recovered - len(recovered.positions))
+        if block.is_decoded:
+            recovered = table.locate(block.start, ids, rows(symbols), RECOVERED)
+            drop(self._stats, Drop.MALFORMED, decoded.recovered - len(recovered))
             self._memory.charge(_BLOCK_COST - block.memory)
             block.repair, block.repair_ids, block.memory = [], set(), _BLOCK_COST
             on_recovered(recovered)
@@ -197,24 +199,19 @@ def _fits(shape: BlockShape, k: int, symbol_size: int) -> bool:
 
 
 def _recover(
-    start: int, shape: BlockShape, source: Frames, repair: list[tuple[Integers, Bytes]]
+    start: int, shape: BlockShape, source: Table, repair: list[tuple[Integers, Bytes]]
 ) -> Outcome:
-    ids, size = np.array(source.positions, np.int64) - start, shape.symbol_size
+    ids, size = source[:, POSITION] - start, shape.symbol_size
 
     def batches() -> Iterator[tuple[Integers, Bytes]]:
         step = _BYTES_PER_COPY // size
         for some in (slice(first, first + step) for first in range(0, len(ids), step)):
-            symbols = frames.pack(source.labels[some], source.payloads[some])
-            is_ragged = len(symbols.data) < len(symbols) * size
-            yield (
-                ids[some],
-                matrix([symbols], size) if is_ragged else symbols.data.reshape(-1, size),
-            )
+            yield ids[some], table.symbols_of(source[some], size).data.reshape(-1, size)
         repair_ids, repair_symbols = zip(*repair, strict=True)
         yield np.concatenate(repair_ids), np.concatenate(repair_symbols)
 
     decoded = decode(shape, batches())
     if decoded.source is None:
-        return decoded, None
+        return decoded, ids[:0], np.empty((0, size), np.uint8)
     missing = np.delete(np.arange(shape.k), ids)
-    return decoded, frames.unpack(start, missing, rows(decoded.source[missing]))
+    return decoded, missing, decoded.source[missing]

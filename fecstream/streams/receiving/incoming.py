@@ -10,18 +10,19 @@ from fecstream.streams import format
 from fecstream.streams.config import ReceiverConfig
 from fecstream.streams.events import End, Output, ReceiverStats
 from fecstream.streams.format import MARK_LATENCY, NO_PROMISE, RESENT
+from fecstream.wire import table
 from fecstream.streams.receiving.blocks import BlockRecovery
 from fecstream.streams.receiving.buffer import FrameBuffer, MemoryAccount
 from fecstream.streams.receiving.milestones import Milestone, Milestones
 from fecstream.streams.receiving.origin import Origin
 from fecstream.streams.receiving.reassembler import Reassembler
 from fecstream.streams.receiving.reporting import Reporting
+from fecstream.wire.table import LIVE, POSITION, RECOVERED, Table
 from fecstream.streams.receiving.windows import WindowRecovery
 from fecstream.values import Address
-from fecstream.wire import frames
 from fecstream.wire.admission import Checkpoint
 from fecstream.wire.counters import Drop, drop
-from fecstream.wire.frames import MARK, Frames
+from fecstream.wire.frames import MARK
 from fecstream.wire.header import Kind, Run
 
 MAX_OPEN_BLOCKS = 8192
@@ -115,8 +116,7 @@ class IncomingStream:
 
     def poll_job(self) -> Job[Any] | None:
         on_recovered = self._add_recovered
-        decoding = self._blocks.poll_job(on_recovered) or self._windows.poll_job(on_recovered)
-        return decoding or self._buffer.poll_job()
+        return self._blocks.poll_job(on_recovered) or self._windows.poll_job(on_recovered)
 
     def step(self, events: list[Output]) -> bool:
         """Add to `events` what a short step brings. False if there is no more to do."""
@@ -125,9 +125,7 @@ class IncomingStream:
             return True
         cursor = reassembler.position
         self._blocks.retire(cursor, self._horizon, reassembler.skipped_until)
-        oldest_needed = self._windows.oldest_needed(self._blocks.oldest_needed(cursor))
-        if self._buffer.discard_before(oldest_needed):
-            return True
+        self._buffer.discard_before(self._windows.oldest_needed(self._blocks.oldest_needed(cursor)))
         if len(self._blocks) > MAX_OPEN_BLOCKS:
             self.give_up_oldest()
             return True
@@ -183,8 +181,7 @@ class IncomingStream:
         reassembler = self._reassembler
         self._blocks.retire(math.inf, self._horizon, reassembler.skipped_until)
         self._windows.clear()
-        while self._buffer.discard_before(self._buffer.end):
-            pass
+        self._buffer.discard_before(self._buffer.end)
         return Checkpoint(
             self.has_ended, reassembler.position, reassembler.sequence, self.origin.marks
         )
@@ -226,38 +223,38 @@ class IncomingStream:
             self._windows.add_repair(run)
             self._milestones.add(header.block + header.k, 0, now, _RESOLUTION * self._latency)
         elif header.seed & RESENT:
-            self._add_recovered(frames.unpack(header.block, run.ids, run.bodies))
+            self._add_recovered(table.locate(header.block, run.ids, run.bodies, RECOVERED))
         else:
             self._pass(header.block, 0, now)
             self._add_source(run)
             self._windows.note_window_frames(self._buffer.end)
 
     def _add_source(self, run: Run) -> None:
-        arrived = frames.unpack(run.header.block, run.ids, run.bodies)
-        new = self._buffer.unseen(arrived, self._reassembler.position)
-        if len(new.positions) < len(run.ids):
-            drop(self._stats, Drop.MALFORMED, len(run.ids) - len(arrived.positions))
-            self._count_unwanted(arrived.positions, new.positions)
-        is_live = run.header.kind is Kind.LIVE_FRAME
-        if new.positions and (is_live or self._blocks.add_source(run.header.block, new)):
-            self._keep(new, recovered=False)
+        block, is_live = run.header.block, run.header.kind is Kind.LIVE_FRAME
+        arrived = table.locate(block, run.ids, run.bodies, LIVE if is_live else block)
+        new, longest = self._buffer.unseen(arrived, self._reassembler.position)
+        if len(new) < len(run.ids):
+            drop(self._stats, Drop.MALFORMED, len(run.ids) - len(arrived))
+            self._count_unwanted(arrived[:, POSITION].tolist(), new[:, POSITION].tolist())
+        if len(new) and (is_live or self._blocks.add_source(block, new, longest)):
+            self._keep(new)
 
-    def _add_recovered(self, recovered: Frames) -> None:
-        new = self._buffer.unseen(recovered, self._reassembler.position)
-        if new.positions:
-            self._keep(new, recovered=True)
+    def _add_recovered(self, recovered: Table) -> None:
+        new, _ = self._buffer.unseen(recovered, self._reassembler.position)
+        if len(new):
+            self._keep(new)
         if not self._reassembler.joined_late:
-            self._rebuilt.update(new.positions)
-            self._stats.source_packets_lost += len(new.positions)
+            self._rebuilt.update(new[:, POSITION].tolist())
+            self._stats.source_packets_lost += len(new)
 
-    def _keep(self, new: Frames, recovered: bool) -> None:
-        self._buffer.add(new, recovered)
-        self._reassembler.note_arrival(new.positions)
-        self._windows.note_arrival(new.positions)
+    def _keep(self, new: Table) -> None:
+        self._buffer.add(new)
+        self._reassembler.note_arrival(new)
+        self._windows.note_arrival(new)
 
     def _count_unwanted(self, arrived: list[int], new: list[int]) -> None:
-        unwanted = set(arrived).difference(new)
-        late = sum(at in self._buffer.recovered or at not in self._buffer.labels for at in unwanted)
+        unwanted, buffer = set(arrived).difference(new), self._buffer
+        late = sum(at not in buffer or buffer.was_recovered(at) for at in unwanted)
         drop(self._stats, Drop.LATE, late)
         drop(self._stats, Drop.DUPLICATE, len(arrived) - len(new) - late)
         overtaken = self._rebuilt & unwanted  # by their repair: the link did not lose them

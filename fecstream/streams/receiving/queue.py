@@ -20,7 +20,8 @@ class EventQueue:
         self._queue: deque[tuple[Output, int]] = deque()  # each with its cost
         self._size = 0
         self._reading = Messages(0, 0)
-        self._unread: list[bytes] = []  # of `_reading`, the next one last
+        self.unread: list[bytes] = []
+        """The next few messages, the first one last. A reader may pop them."""
         self._reading_cost = 0
 
     @property
@@ -38,22 +39,31 @@ class EventQueue:
 
     def take_message(self) -> bytes | None:
         """The next message, passing over gaps and ends."""
-        while not self._unread:
+        while not self.unread:
             if self._next() is None:
                 return None
-        return self._unread.pop()
+        return self.unread.pop()
+
+    def take_messages(self, limit: int) -> list[bytes]:
+        """Up to `limit` of the next messages."""
+        taken: list[bytes] = []
+        while len(taken) < limit and (self.unread or self._next() is not None):
+            rest = max(0, len(self.unread) - (limit - len(taken)))
+            taken += reversed(self.unread[rest:])
+            del self.unread[rest:]
+        return taken
 
     def take_event(self) -> Event | None:
-        if not self._unread and not isinstance(event := self._next(), Messages):
+        if not self.unread and not isinstance(event := self._next(), Messages):
             return event
-        self._unread.pop()
-        return self._reading.datagram(len(self._reading.data) - len(self._unread) - 1)
+        self.unread.pop()
+        return self._reading.datagram(len(self._reading.data) - len(self.unread) - 1)
 
     def _next(self) -> Output | None:
         self._size -= self._reading_cost
         event, self._reading_cost = self._queue.popleft() if self._queue else (None, 0)
         if isinstance(event, Messages):
-            self._reading, self._unread = event, event.data[::-1]
+            self._reading, self.unread = event, event.data[::-1]
         return event
 
     def _append(self, event: Output, cost: int) -> None:

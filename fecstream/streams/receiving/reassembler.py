@@ -4,16 +4,11 @@ from collections import deque
 from dataclasses import dataclass, field
 
 from fecstream.streams.events import Gap, Messages, Output, ReceiverStats
+from fecstream.wire import table
 from fecstream.streams.receiving.buffer import FrameBuffer
+from fecstream.wire.table import FRAGMENT, ORIGIN, POSITION, RECOVERED, SEQUENCE, Table
 from fecstream.wire.admission import Checkpoint
-from fecstream.wire.frames import (
-    FRAGMENT_MASK,
-    MAX_MESSAGE_SIZE,
-    MORE,
-    SEQUENCE_SHIFT,
-    Frames,
-    whole_labels,
-)
+from fecstream.wire.frames import MAX_MESSAGE_SIZE, MORE
 
 
 class Reassembler:
@@ -36,16 +31,15 @@ class Reassembler:
         self.skipped_until = 0
         """The end of the last hole that was given up."""
         self._sender, self._buffer, self._stats, self._ordered = sender, buffer, stats, ordered
-        self._at_cursor, self._on_arrival = _Joiner(sender, buffer), _Joiner(sender, buffer)
-        self._arrived: deque[list[int]] = deque()  # positions, to be delivered out of order
+        self._at_cursor, self._on_arrival = _Joiner(sender), _Joiner(sender)
+        self._arrived: deque[Table] = deque()  # to be delivered out of order
         self._given_up: Checkpoint | None = None
-        self._stops: list[int] = []  # where the holes that are given up may end, the next one last
 
-    def note_arrival(self, positions: list[int]) -> None:
+    def note_arrival(self, frames: Table) -> None:
+        """They must stay in the buffer until `step` has no more to do."""
         if not self._ordered:
             step = self._buffer.frames_per_step
-            firsts = range(0, len(positions), step)
-            self._arrived.extend(positions[first : first + step] for first in firsts)
+            self._arrived.extend(frames[n : n + step] for n in range(0, len(frames), step))
 
     def give_up(self, position: int, sequence: int = 0) -> None:
         """Wait no longer for frames before `position`, nor for messages before `sequence`."""
@@ -56,11 +50,11 @@ class Reassembler:
     def step(self, events: list[Output]) -> bool:
         """Add to `events` what a short step brings. False if there is no more to do."""
         if self._arrived:
-            for run in self._on_arrival.join(self._buffer.read(self._arrived.popleft())):
+            for run in self._on_arrival.join(self._arrived.popleft()):
                 self._deliver(run, events)
             return True
-        if positions := self._buffer.run_from(self.position):
-            self._walk(positions, events)
+        if (frames := self._buffer.read_run(self.position)) is not None:
+            self._walk(frames, events)
             return True
         if self._given_up is None:
             return False
@@ -70,11 +64,11 @@ class Reassembler:
         self._report_lost_before(self._given_up.sequence, events)
         self._at_cursor.forget_passed(self.position)
         self._on_arrival.forget_passed(self.position)
-        self._given_up, self._stops = None, []
+        self._given_up = None
         return False
 
-    def _walk(self, positions: range, events: list[Output]) -> None:
-        for run in self._at_cursor.join(self._buffer.read(positions)):
+    def _walk(self, frames: Table, events: list[Output]) -> None:
+        for run in self._at_cursor.join(frames):
             if run.first < self.sequence:  # no honest sender goes back
                 continue
             if run.first > self.sequence:
@@ -82,17 +76,12 @@ class Reassembler:
             self.sequence, self.joined_late = run.end, False
             if self._ordered:
                 self._deliver(run, events)
-        self.position = positions.stop
-        self._stats.source_packets_due += len(positions)
+        self.position += len(frames)
+        self._stats.source_packets_due += len(frames)
         self._at_cursor.forget_passed(self.position)
 
     def _skip_hole(self, limit: int) -> None:
-        while self._stops and self._stops[-1] <= self.position:
-            self._stops.pop()
-        if not self._stops:
-            held = (at for at in self._buffer.labels if self.position < at < limit)
-            self._stops = [limit, *sorted(held, reverse=True)]
-        end = self._stops.pop()
+        end = next(self._buffer.holes(self.position, limit)).stop
         if not self.joined_late:
             self._stats.source_packets_due += end - self.position
             self._stats.source_packets_lost += end - self.position
@@ -138,25 +127,21 @@ class _Fragments:
 class _Joiner:
     """Makes runs of messages out of frames, and keeps fragments until their message is whole."""
 
-    def __init__(self, sender: int, buffer: FrameBuffer) -> None:
-        self._sender, self._recovered = sender, buffer.recovered
+    def __init__(self, sender: int) -> None:
+        self._sender = sender
         self._partial: dict[int, _Fragments] = {}  # by the position of the first fragment
 
-    def join(self, frames: Frames) -> list[Messages]:
-        positions, labels, payloads = frames
-        first = labels[0] >> SEQUENCE_SHIFT
-        if labels == [*whole_labels(first, len(labels))]:
-            rebuilt = self._recovered and self._recovered.intersection(positions)
-            if not rebuilt:
-                return [Messages(self._sender, first, payloads, set())]
-            sequences = {n for n, at in enumerate(positions, first) if at in rebuilt}
-            return [Messages(self._sender, first, payloads, sequences)]
+    def join(self, frames: Table) -> list[Messages]:
+        payloads, (is_plain, recovered) = table.payloads_of(frames), table.survey(frames)
+        if is_plain:
+            first = frames.item(0, SEQUENCE)
+            return [Messages(self._sender, first, payloads, set(recovered.tolist()))]
         runs: list[Messages] = []
-        for position, label, payload in zip(*frames, strict=True):
-            message, is_recovered = self._complete(position, label & FRAGMENT_MASK, payload)
+        for row, payload in zip(frames.tolist(), payloads, strict=True):
+            message, is_recovered = self._complete(row, payload)
             if message is not None:
-                if not runs or runs[-1].end != label >> SEQUENCE_SHIFT:
-                    runs.append(Messages(self._sender, label >> SEQUENCE_SHIFT))
+                if not runs or runs[-1].end != row[SEQUENCE]:
+                    runs.append(Messages(self._sender, row[SEQUENCE]))
                 runs[-1].append(message, is_recovered)
         return runs
 
@@ -166,12 +151,13 @@ class _Joiner:
             if first + len(fragments.parts) < cursor:
                 del self._partial[first]
 
-    def _complete(self, position: int, fragment: int, part: bytes) -> tuple[bytes | None, bool]:
+    def _complete(self, row: list[int], part: bytes) -> tuple[bytes | None, bool]:
         """The message that this frame completes, if any, and whether some of it was recovered."""
+        fragment, is_recovered = row[FRAGMENT], row[ORIGIN] == RECOVERED
         if not fragment:
-            return part, position in self._recovered
-        first = position - (fragment & ~MORE)
+            return part, is_recovered
+        first = row[POSITION] - (fragment & ~MORE)
         fragments = self._partial.get(first) or self._partial.setdefault(first, _Fragments())
-        if (message := fragments.add(fragment, part, position in self._recovered)) is not None:
+        if (message := fragments.add(fragment, part, is_recovered)) is not None:
             del self._partial[first]
         return message, fragments.recovered

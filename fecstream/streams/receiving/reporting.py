@@ -86,11 +86,4 @@ class Reporting:
     def _holes(self, position: int) -> list[range]:
         start = position if self.status.oldest == NO_PROMISE else max(position, self.status.oldest)
         end = min(self.status.settled, start + _FURTHEST_HOLE)
-        holes: list[range] = []
-        for is_held, run in itertools.groupby(range(start, end), self._buffer.labels.__contains__):
-            if not is_held:
-                missing = list(run)
-                holes.append(range(missing[0], missing[-1] + 1))
-                if len(holes) == MAX_HOLES:
-                    break
-        return holes
+        return list(itertools.islice(self._buffer.holes(start, end), MAX_HOLES))

@@ -12,10 +12,10 @@ from fecstream.codec.window import MAX_WINDOW, Window, WindowDecoder
 from fecstream.core import Job, Lane
 from fecstream.packets import Packets
 from fecstream.streams.events import ReceiverStats
+from fecstream.wire import table
 from fecstream.streams.receiving.buffer import FrameBuffer, MemoryAccount
-from fecstream.wire import frames
+from fecstream.wire.table import POSITION, RECOVERED, Table
 from fecstream.wire.counters import Drop, drop
-from fecstream.wire.frames import Frames
 from fecstream.wire.header import Run
 
 _SYMBOL_COST, _FRAME_COST = 256, 128  # what Python spends, beside the bytes
@@ -50,9 +50,9 @@ class WindowRecovery:
     def note_window_frames(self, end: int) -> None:
         self._end = max(self._end, end)
 
-    def note_arrival(self, positions: list[int]) -> None:
-        if self._decoder and min(positions) < (end := self._decoder.held.end):
-            self._late += [at for at in positions if at < end]
+    def note_arrival(self, frames: Table) -> None:
+        if self._decoder and frames.item(0, POSITION) < (end := self._decoder.held.end):
+            self._late += [at for at in frames[:, POSITION].tolist() if at < end]
 
     def add_repair(self, run: Run) -> None:
         window = Window(run.header.block, run.header.block + run.header.k)
@@ -68,9 +68,9 @@ class WindowRecovery:
         )
         self._memory.charge(len(run.ids) * (size + _SYMBOL_COST))
 
-    def poll_job(self, on_recovered: Callable[[Frames], None]) -> Job[Frames] | None:
+    def poll_job(self, on_recovered: Callable[[Table], None]) -> Job[dict[int, bytes]] | None:
         """A step of decoding. Do it before polling again."""
-        held = self._buffer.labels
+        held = self._buffer
         while self._late:
             if (at := self._late.pop()) in held and self._decoder and at not in self._decoder:
                 return self._job(self._decoder, [at], None, on_recovered)
@@ -78,7 +78,7 @@ class WindowRecovery:
             repair = self._repair.popleft()
             self._memory.charge(-len(repair.symbol) - _SYMBOL_COST)
             window = repair.window
-            if all(map(held.__contains__, range(*window))):
+            if held.next_hole(window.first) >= window.end:
                 self._stats.packets_unneeded += 1
                 if self._decoder and window.first >= self._decoder.held.end:
                     self._drop_decoder()
@@ -117,28 +117,25 @@ class WindowRecovery:
         decoder: WindowDecoder,
         positions: list[int],
         repair: _Repair | None,
-        on_recovered: Callable[[Frames], None],
-    ) -> Job[Frames]:
-        _, labels, payloads = self._buffer.read(positions)
+        on_recovered: Callable[[Table], None],
+    ) -> Job[dict[int, bytes]]:
+        held = self._buffer.read(min(positions, default=0), max(positions, default=-1) + 1)
+        wanted = held[held[:, POSITION].searchsorted(positions)]
+        source = table.symbols_of(wanted).to_list()
 
-        def decode() -> Frames:
-            heads = map(frames.FRAME.pack, labels, map(len, payloads))
-            source = map(bytes.__add__, heads, payloads)
+        def decode() -> dict[int, bytes]:
             solved = decoder.add_source(zip(positions, source, strict=True))
-            if repair:
-                solved |= decoder.add_repair(*repair)
-            if not solved:
-                return Frames([], [], [])
-            order = sorted(solved)
-            symbols = Packets.of([solved[at] for at in order])
-            return frames.unpack(0, np.array(order, np.int64), symbols)
+            return solved | decoder.add_repair(*repair) if repair else solved
 
-        def done(recovered: Frames, now: float) -> None:
+        def done(solved: dict[int, bytes], now: float) -> None:
             cost = decoder.size + _FRAME_COST * decoder.frame_count
             self._memory.charge(cost - self._decoder_cost)
             self._decoder_cost = cost
-            self._stats.symbols_recovered += len(recovered.positions)
-            on_recovered(recovered)
+            if solved:
+                symbols = Packets.of([*solved.values()])
+                recovered = table.locate(0, np.array([*solved], np.int64), symbols, RECOVERED)
+                self._stats.symbols_recovered += len(recovered)
+                on_recovered(recovered)
 
         # Frames that are older than the newest equation may each cost a pass over them all.
         passes = 1 + sum(at < decoder.held.end for at in positions)

@@ -3,10 +3,11 @@
 import asyncio
 import contextlib
 import dataclasses
+import itertools
 import math
 import time
-from collections.abc import AsyncIterator, Iterable
-from typing import Any
+from collections.abc import AsyncIterator, Collection, Iterable, Iterator
+from typing import Any, cast
 
 from fecstream.errors import ArgumentError, FecError
 from fecstream.net import UdpSocket
@@ -16,6 +17,7 @@ from fecstream.net.threads import Workers
 from fecstream.startup import sending
 from fecstream.streams import shortcut
 from fecstream.streams.config import SenderConfig
+from fecstream.streams.sending.backlog import count_within
 from fecstream.streams.sending.core import SenderStats, StreamSender
 from fecstream.values import AddressLike, parse_address
 from fecstream.wire.frames import MAX_MESSAGE_SIZE
@@ -25,6 +27,7 @@ BytesLike = bytes | bytearray | memoryview
 
 _CHANGEABLE = ("loss", "repair", "rate", "block_size", "max_delay", "latency")
 _REPORT_RING_SIZE = 2**20
+_LARGE_BATCH, _LARGEST_BATCH = 32, 512  # messages
 _BURST = 200e-6  # messages that follow a send this closely share a system call
 _LONGEST_TURN = 0.001  # a loop that only sends lets other tasks run this often
 
@@ -38,7 +41,7 @@ class Sender:
         ring_size = _REPORT_RING_SIZE if config.feedback else 0
         self._driver = Driver(self._core, socket, workers, peer=socket.peer, ring_size=ring_size)
         self._socket, self._loop = socket, asyncio.get_running_loop()
-        self._burst_ends, self._turn_ends = 0.0, math.inf
+        self._burst_ends, self._busy_until, self._turn_ends = 0.0, 0.0, math.inf
         self._driver.advance()
 
     @property
@@ -53,22 +56,31 @@ class Sender:
         """
         if type(message) is not bytes or len(message) > MAX_MESSAGE_SIZE:
             message = _checked(message)
-        core, now = self._core, clock()
-        if core.room <= 0 or now > self._turn_ends:
-            await asyncio.sleep(0)
-            await self._driver.until(self._has_room)
-            self._burst_ends, now = 0.0, clock()
-        if now > self._burst_ends:
-            self._start_burst(message, now)
-        else:
+        core = self._core
+        if clock() < self._burst_ends and core.room > 0:
             core.write(message)
+            return
+        if core.room <= 0 or clock() > self._turn_ends:
+            await self._wait_for_turn()
+        if (now := clock()) < self._busy_until or self._driver.failure or self._driver.is_blocked:
+            core.write(message)
+        else:
+            shortcut.write_and_send(core, self._socket, message, now)
+        self._start_burst(now)
 
     async def send_many(self, messages: Iterable[BytesLike]) -> None:
         """Send each message in turn. After an error, those before it have been sent."""
         if isinstance(messages, BytesLike | str) or not isinstance(messages, Iterable):
             raise ArgumentError("send_many takes several messages; for one, use send")
-        for message in messages:
-            await self.send(message)
+        for batch in _batches(messages):
+            while batch:
+                if self._core.room <= 0 or clock() > self._turn_ends:
+                    await self._wait_for_turn()
+                count = count_within(batch, self._core.room)
+                self._core.write_many(batch[:count])
+                del batch[:count]
+                if (now := clock()) > self._burst_ends:
+                    self._start_burst(now)
         self._driver.advance()
 
     async def flush(self) -> None:
@@ -95,13 +107,14 @@ class Sender:
         if self._driver.failure:
             raise self._driver.failure
 
-    def _start_burst(self, message: bytes, now: float) -> None:
-        """Send at once. What comes right after waits, at most until the task yields."""
-        if self._driver.failure or self._driver.is_blocked:
-            self._core.write(message)
-        else:
-            shortcut.write_and_send(self._core, self._socket, message, now)
-        self._driver.advance()
+    async def _wait_for_turn(self) -> None:
+        await asyncio.sleep(0)
+        await self._driver.until(self._has_room)
+
+    def _start_burst(self, now: float) -> None:
+        """Send what is queued. What comes right after waits, at most until the task yields."""
+        if now >= self._busy_until:
+            self._advance()
         if self._driver.failure:
             raise self._driver.failure.with_traceback(None)
         now = clock()
@@ -113,7 +126,14 @@ class Sender:
     def _end_turn(self) -> None:
         self._burst_ends, self._turn_ends = 0.0, math.inf
         if not self._core.is_idle:
-            self._driver.advance()
+            self._advance()
+
+    def _advance(self) -> None:
+        """Right after a large batch, a message is likely to be the first of another."""
+        before = self._core.stats.messages_sent
+        self._driver.advance()
+        if self._core.stats.messages_sent - before >= _LARGE_BATCH:
+            self._busy_until = clock() + _BURST
 
 
 @contextlib.asynccontextmanager
@@ -144,6 +164,16 @@ async def wait_for_failure(sender: Sender) -> None:
     """For a caller that has nothing to send. The next `send` or `flush` raises the failure."""
     with contextlib.suppress(Exception):
         await sender._driver.run()
+
+
+def _batches(messages: Iterable[BytesLike]) -> Iterator[list[bytes]]:
+    """Checked messages, many at a time if they are all at hand. A generator may block between."""
+    rest, size = iter(messages), _LARGEST_BATCH if isinstance(messages, Collection) else 1
+    while batch := list(itertools.islice(rest, size)):
+        if set(map(type, batch)) == {bytes} and max(map(len, batch)) <= MAX_MESSAGE_SIZE:
+            yield cast(list[bytes], batch)
+        else:
+            yield from ([_checked(message)] for message in batch)
 
 
 def _checked(message: BytesLike) -> bytes:

@@ -46,6 +46,8 @@ def count_within(items: list[bytes], size: float, each: int = MESSAGE_COST) -> i
     if size == math.inf or len(items) == 1:
         return len(items)
     first = items[: int(size) // each + 1]
+    if sum(map(len, first)) + each * len(first) <= size:
+        return len(first)
     totals = [*itertools.accumulate(len(item) + each for item in first)]
     return min(len(first), bisect.bisect_left(totals, size) + 1)
 

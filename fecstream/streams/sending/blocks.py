@@ -39,6 +39,7 @@ class BlockWriter:
         self.position, self.k, self.closes_at = position, 0, math.inf
         self.seed = seed_for(self._packer.session, position)
         self._source: list[Packets] = []
+        self._symbol_size = 0
 
     def add(self, labels: Sequence[int], payloads: list[bytes], now: float, age: int) -> None:
         first = 0
@@ -48,6 +49,7 @@ class BlockWriter:
                 self.closes_at = now + self.plan.max_delay
             end = min(len(labels), first + max(1, self.plan.size - self.k))
             self._source.append(source := frames.pack(labels[first:end], payloads[first:end]))
+            self._symbol_size = max(self._symbol_size, source.lengths.item(source.lengths.argmax()))
             header = Header(Kind.STREAM, self._packer.session, self.position, self.seed, age=age)
             self._outbox.add(self._packer.pack(header, self.k, source))
             self.k, first = self.k + end - first, end
@@ -67,7 +69,7 @@ class BlockWriter:
     def _encoding(self, repair: int) -> Job[Packets]:
         packer, source = self._packer, self._source
         header = Header(Kind.STREAM, packer.session, self.position, self.seed, self.k, repair)
-        size = max(max(batch.lengths.tolist()) for batch in source)
+        size = self._symbol_size
 
         def encode() -> Packets:
             return packer.pack(header, header.k, rows(header.code().encode(matrix(source, size))))

@@ -14,7 +14,6 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from fecstream.streams.format import FRAME_COST
-from fecstream.wire.frames import Frames
 
 _DEADLINE = 0.93  # of the latency
 _FAILURE = 3e-5
@@ -49,6 +48,14 @@ class _Attempts(NamedTuple):
     sent: int
     probes_before: float
     """Infinite while one is scheduled, or if there will be no other."""
+
+
+class Frames(NamedTuple):
+    """Frames of one stream, as parallel lists."""
+
+    positions: list[int]
+    labels: list[int]
+    payloads: list[bytes]
 
 
 class SentFrames:
