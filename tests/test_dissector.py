@@ -11,7 +11,8 @@ import pytest
 from fecstream.feedback.format import Probe, Report
 from fecstream.files.numbering import Numbering, SignOfLife
 from fecstream.streams.format import Progress, Status
-from fecstream.wire.header import HEADER, SEALED, Kind
+from fecstream.wire.header import HEADER, Kind
+from fecstream.wire.kernels import SEALED
 from tests.compatibility import reader_feedback, recordings
 from tests.compatibility.reader_packets import integer
 

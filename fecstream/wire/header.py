@@ -9,7 +9,6 @@ from fecstream.codec.seeds import is_weak
 from fecstream.packets import Integers, Packets
 
 VERSION = 1
-SEALED = 0x80  # added to the kind of an encrypted packet
 
 # checksum, magic, version, kind, session, block | seed << 48, symbol id, k, repair or age
 HEADER = struct.Struct("<IHBBQQIHH")

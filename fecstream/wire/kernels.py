@@ -14,6 +14,8 @@ HEADER_SIZE = 32
 CHECKSUM_SIZE = 4
 SYMBOL_ID_AT = 24
 MAGIC = 0x7366  # "fs"
+SEALED = 0x80  # added to the kind of an encrypted packet
+TRAILER_SIZE, SALT_SIZE = 20, 17  # the end of such a packet, and the first bytes of that
 
 # The rows that `inspect` fills: three for each packet, and one for each run.
 BODY_STARTS, BODY_LENGTHS, IDS, RUN_ENDS = range(4)
@@ -114,7 +116,7 @@ def build(
 ) -> tuple[Bytes, Integers, Integers]:
     """A batch of packets, each `header` with the next symbol id, and a body.
 
-    With `room` beyond the bodies for sealing, bodies and checksums are left to the caller.
+    With `room` beyond the bodies for sealing, checksums are left to the caller.
     """
     places, sizes, total = np.empty(len(starts), np.int64), np.empty(len(starts), np.int64), 0
     for packet in range(len(starts)):
@@ -126,19 +128,27 @@ def build(
         for byte in range(HEADER_SIZE):
             data[uint64(place + byte)] = header[byte]
         _store32(data, place + SYMBOL_ID_AT, uint64(first_id + packet))
+        copy_bytes(data, place + HEADER_SIZE, bodies, starts[packet], lengths[packet])
         if not room:
-            copy_bytes(data, place + HEADER_SIZE, bodies, starts[packet], lengths[packet])
             _write_checksum(data, place, sizes[packet])
     return data, places, sizes
 
 
 @subroutine
-def _same_run(data: Bytes, first: int, second: int, same_length: bool) -> bool:
-    """Do two headers differ in checksum and symbol id alone? Lengths may vary only while k is 0."""
+def _same_run(data: Bytes, first: int, length: int, second: int, second_length: int) -> bool:
+    """Do two packets share a header, but for checksum and symbol id, and a salt if they have one?
+
+    Their lengths may differ only while k is 0.
+    """
     for field in (4, 8, 12, 16, 20, 28):
         if _load32(data, first + field) != _load32(data, second + field):
             return False
-    return same_length or (data[first + 28] == 0 and data[first + 29] == 0)
+    if data[first + 7] & SEALED:
+        salt, other = first + length - TRAILER_SIZE, second + second_length - TRAILER_SIZE
+        for byte in range(SALT_SIZE):
+            if data[salt + byte] != data[other + byte]:
+                return False
+    return length == second_length or (data[first + 28] == 0 and data[first + 29] == 0)
 
 
 @kernel
@@ -163,7 +173,7 @@ def inspect(
             runs += not (
                 has_header
                 and previous >= 0
-                and _same_run(data, starts[previous], start, lengths[previous] == length)
+                and _same_run(data, starts[previous], lengths[previous], start, length)
             )
             previous = packet if has_header else -1
             found[BODY_STARTS, count] = start + HEADER_SIZE

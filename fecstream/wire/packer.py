@@ -8,8 +8,8 @@ import numpy as np
 from fecstream.keys import Key
 from fecstream.packets import Bytes, Packets
 from fecstream.wire import kernels, sealing
-from fecstream.wire.header import BLOCK_BITS, HEADER, SEALED, VERSION, Header
-from fecstream.wire.kernels import HEADER_SIZE, MAGIC
+from fecstream.wire.header import BLOCK_BITS, HEADER, VERSION, Header
+from fecstream.wire.kernels import HEADER_SIZE, MAGIC, SEALED
 
 
 class Packer:
@@ -30,7 +30,7 @@ class Packer:
             *kernels.build(template, first_id, bodies.data, bodies.starts, bodies.lengths, room)
         )
         if self._sealer:
-            self._sealer.seal(packets, bodies)
+            self._sealer.seal(packets)
             kernels.write_checksums(packets.data, packets.starts, packets.lengths)
         return packets
 

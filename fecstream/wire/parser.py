@@ -12,7 +12,6 @@ from fecstream.wire.header import (
     MAX_BLOCK_BYTES,
     MAX_BLOCK_SYMBOLS,
     MAX_POSITION,
-    SEALED,
     VERSION,
     Header,
     Kind,
@@ -24,6 +23,7 @@ from fecstream.wire.kernels import (
     HEADER_SIZE,
     IDS,
     RUN_ENDS,
+    SEALED,
 )
 
 _VERSION_AT = 6

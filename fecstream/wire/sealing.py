@@ -7,30 +7,30 @@ bits), each key seals at most 2^24 packets, and the counter keeps nonces apart u
 """
 
 import functools
-import itertools
 import secrets
 import threading
-from collections.abc import Iterator
 
 import numpy as np
-from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from numpy.typing import NDArray
 
 from fecstream.keys import Key
-from fecstream.packets import Bytes, Integers, Packets
+from fecstream.packets import Bytes, Packets
+from fecstream.wire import staging
 from fecstream.wire.header import Run
-from fecstream.wire.kernels import CHECKSUM_SIZE, HEADER_SIZE
+from fecstream.wire.kernels import HEADER_SIZE, SALT_SIZE, TRAILER_SIZE
 
-TAG_SIZE, TRAILER_SIZE = 16, 20
+TAG_SIZE = 16
 OVERHEAD = TAG_SIZE + TRAILER_SIZE
-_SALT_SIZE, _NONCE_SIZE = 17, 12  # the trailer's first bytes, and its last
 _TRAILER = np.dtype([("prefix", "V12"), ("counter", ">u8")])
 _PACKETS_PER_KEY = 2**24
-_AUTHENTICATED = HEADER_SIZE - CHECKSUM_SIZE  # the checksum is computed after sealing
 _CACHED_CIPHERS = 2048
+_SEALING = staging.Margins(input=OVERHEAD, output=TRAILER_SIZE)
+_OPENING = staging.Margins(input=TRAILER_SIZE, output=OVERHEAD)
+
+_Name = tuple[int, bytes]  # of a cipher: the session and the salt
 
 
 class Sealer:
@@ -42,19 +42,17 @@ class Sealer:
         self._counter = 0
         self._counter_lock = threading.Lock()  # a nonce used twice would let packets be forged
 
-    def seal(self, packets: Packets, bodies: Packets) -> None:
-        """Write `bodies`, sealed, behind the headers in `packets`."""
-        count = len(packets)
+    def seal(self, packets: Packets) -> None:
+        """Encrypt their bodies in place. Each has `OVERHEAD` bytes of room at its end."""
+        data, starts, lengths, count = packets.data, packets.starts, packets.lengths, len(packets)
         first = self._count_off(count)
         trailers = np.empty(count, _TRAILER)
         trailers["prefix"], trailers["counter"] = self._prefix, np.arange(first, first + count)
-        data, places = packets.data, packets.starts + HEADER_SIZE
-        tails = places + bodies.lengths + TAG_SIZE
-        _fields(data, TRAILER_SIZE)[tails] = trailers.view(f"V{TRAILER_SIZE}")
-        encrypt = self._cipher(trailers[0].tobytes()[:_SALT_SIZE]).encrypt_into
-        plain = _views(bodies.data, bodies.starts, bodies.starts + bodies.lengths)
-        for arguments in _arguments(data, places, tails, plain, _views(data, places, tails)):
-            encrypt(*arguments)
+        places = starts + (lengths - TRAILER_SIZE)
+        _fields(data, TRAILER_SIZE)[places] = trailers.view(f"V{TRAILER_SIZE}")
+        cipher = self._cipher(trailers[0].tobytes()[:SALT_SIZE])
+        sealed = Packets(data, starts + HEADER_SIZE, lengths - (HEADER_SIZE + TRAILER_SIZE))
+        staging.apply(cipher.encrypt_into, _SEALING, packets, sealed)
 
     def _count_off(self, count: int) -> int:
         """The first of `count` numbers that nobody else gets."""
@@ -70,34 +68,29 @@ class Opener:
 
     def __init__(self, key: Key) -> None:
         self._key = key
-        self._ciphers: dict[tuple[int, bytes], AESGCM] = {}
+        self._ciphers: dict[_Name, AESGCM] = {}
 
     def open(self, run: Run) -> Run:
-        """The authentic packets of `run`, decrypted."""
+        """The authentic packets of `run`, decrypted. They are taken to have the first's salt."""
         is_long_enough = run.bodies.lengths >= OVERHEAD
         ids, bodies = run.ids[is_long_enough], run.bodies[is_long_enough]
-        data, tails = bodies.data, bodies.starts + bodies.lengths - TRAILER_SIZE
+        if not len(ids):
+            return Run(run.header, ids, bodies)
+        trailer = bodies.starts.item(0) + bodies.lengths.item(0) - TRAILER_SIZE
+        name = run.header.session, bodies.data[trailer : trailer + SALT_SIZE].tobytes()
+        cipher = self._ciphers.get(name) or _derive(self._key, *name)
         lengths = bodies.lengths - OVERHEAD
         ends = lengths.cumsum()
-        plain = Packets(np.empty(lengths.sum(), np.uint8), ends - lengths, lengths)
-        sealed, opened = _views(data, bodies.starts, tails), _views(plain.data, plain.starts, ends)
-        arguments = enumerate(_arguments(data, bodies.starts, tails, sealed, opened))
-        is_authentic, started = np.ones(len(ids), np.bool_), 0
-        for salt, same in itertools.groupby(_fields(data, _SALT_SIZE)[tails].tolist()):
-            name, count = (run.header.session, salt), len(list(same))
-            cipher = self._ciphers.get(name) or _derive(self._key, *name)
-            for index, each in itertools.islice(arguments, count):
-                try:
-                    cipher.decrypt_into(*each)
-                except InvalidTag:
-                    is_authentic[index] = False
-                    count -= 1
-            if count:
-                started = int.from_bytes(salt[:4])
-                self._remember(name, cipher)
-        return Run(run.header, ids[is_authentic], plain[is_authentic], started)
+        plain = Packets(np.empty(ends.item(-1), np.uint8), ends - lengths, lengths)
+        packets = Packets(bodies.data, bodies.starts - HEADER_SIZE, bodies.lengths + HEADER_SIZE)
+        if failures := staging.apply(cipher.decrypt_into, _OPENING, packets, plain):
+            authentic = np.delete(np.arange(len(ids)), failures)
+            ids, plain = ids[authentic], plain[authentic]
+        if len(ids):
+            self._remember(name, cipher)
+        return Run(run.header, ids, plain, started=int.from_bytes(name[1][:4]))
 
-    def _remember(self, name: tuple[int, bytes], cipher: AESGCM) -> None:
+    def _remember(self, name: _Name, cipher: AESGCM) -> None:
         if len(self._ciphers) >= _CACHED_CIPHERS:
             self._ciphers.clear()
         self._ciphers[name] = cipher
@@ -106,24 +99,6 @@ class Opener:
 def _derive(key: Key, session: int, salt: bytes) -> AESGCM:
     salt = session.to_bytes(8, "little") + salt
     return AESGCM(HKDF(SHA256(), 32, salt, b"fecstream 1 packets").derive(bytes(key)))
-
-
-def _arguments(
-    data: Bytes,
-    bodies: Integers,
-    trailers: Integers,
-    inputs: list[memoryview],
-    outputs: list[memoryview],
-) -> Iterator[tuple[bytes, memoryview, bytes, memoryview]]:
-    """What the cipher takes for each packet, given where its body and its trailer begin."""
-    nonces = _fields(data, _NONCE_SIZE)[trailers + (TRAILER_SIZE - _NONCE_SIZE)]
-    headers = _fields(data, _AUTHENTICATED)[bodies - _AUTHENTICATED]
-    return zip(nonces.tolist(), inputs, headers.tolist(), outputs, strict=True)
-
-
-def _views(data: Bytes, starts: Integers, ends: Integers) -> list[memoryview]:
-    view = data.data
-    return [view[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
 
 
 def _fields(data: Bytes, size: int) -> NDArray[np.void]:
