@@ -25,7 +25,7 @@ class Transmit(NamedTuple):
     """Where they go, if not to the driver's peer."""
 
 
-class Lane(enum.Enum):
+class Lane(enum.IntEnum):
     """Where a job runs. A lane runs its jobs in order, and never waits for another lane."""
 
     INLINE = enum.auto()

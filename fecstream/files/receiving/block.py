@@ -127,16 +127,14 @@ class PendingBlock:
 def _attempt(
     shape: BlockShape, load: Callable[[Records], None], spooled: int, chunks: list[Records]
 ) -> Attempt:
-    records = np.empty(spooled + sum(map(len, chunks)), record_type(shape.symbol_size))
     if spooled:
-        load(records[:spooled])
-    if chunks:  # as bytes, since numpy copies records field by field
-        parts = [chunk.view(np.uint8) for chunk in chunks]
-        np.concatenate(parts, out=records[spooled:].view(np.uint8))
-    ids = records["id"].astype(np.int64)
+        chunks = [np.empty(spooled, record_type(shape.symbol_size)), *chunks]
+        load(chunks[0])
+    batches = [(chunk["id"].astype(np.int64), chunk["symbol"]) for chunk in chunks]
+    ids = np.concatenate([ids for ids, _ in batches])
     firsts = np.unique(ids, return_index=True)[1]
     duplicates = len(ids) - len(firsts)
-    is_enough = len(firsts) >= shape.k
-    decoded = decode(shape, [(ids, records["symbol"])]) if is_enough else Decoded(None, len(ids))
+    decoded = decode(shape, batches) if len(firsts) >= shape.k else Decoded(None, len(ids))
     must_shrink = duplicates and decoded.source is None
-    return Attempt(decoded, duplicates, records[np.sort(firsts)] if must_shrink else None)
+    distinct = np.concatenate(chunks)[np.sort(firsts)] if must_shrink else None
+    return Attempt(decoded, duplicates, distinct)

@@ -31,6 +31,9 @@ class BlockBuffer:
         self.held_bytes = 0
         """How much of the files the symbols stand for."""
         self.spooled_bytes = 0
+        self.is_interleaved = True
+        """If not, each block's symbols come in one stretch, and more only on request."""
+        self._latest = -1  # the block that was heard last
         self._spool, self._jobs, self._shared = spool, jobs, shared
         self._by_end: dict[int, PendingBlock] = {}
         self._disk_usage: dict[int, int] = {}
@@ -52,7 +55,9 @@ class BlockBuffer:
         had_spare = block.has_symbols_to_spare
         self._update(position, block, lambda: block.add(run, now))
         self._unspooled.setdefault(position, now)
-        self._shared.has_news |= block.has_symbols_to_spare and not had_spare
+        has_ended_another = self._has_paused(position) and self._latest in self._candidates
+        self._shared.has_news |= has_ended_another or (block.has_symbols_to_spare and not had_spare)
+        self._latest = position
 
     def restore(self, position: int, shape: BlockShape, count: int) -> None:
         """Take over what an earlier receiver spooled. It comes before what has arrived since."""
@@ -104,9 +109,8 @@ class BlockBuffer:
         if self._is_decoding or self._shared.running[Lane.WRITING] >= _QUEUED_WRITES:
             return
         for position in sorted(self._candidates - self._spooling):
-            block, earlier = self.blocks[position], self._by_end.get(position)
-            must_wait = earlier and not earlier.is_decoding and now - earlier.last_heard < _PATIENCE
-            if block.is_ready(now) and not must_wait:
+            block = self.blocks[position]
+            if self._has_paused(position) or (block.is_ready(now) and self._may_go(position, now)):
                 attempt = block.start_attempt(functools.partial(self._spool.load, position))
                 self._candidates.remove(position)
                 done = functools.partial(self._attempted, position, block, on_decoded)
@@ -131,6 +135,13 @@ class BlockBuffer:
     @property
     def _is_decoding(self) -> bool:
         return self._shared.running[Lane.CODING] > 0
+
+    def _has_paused(self, position: int) -> bool:
+        return not self.is_interleaved and position != self._latest
+
+    def _may_go(self, position: int, now: float) -> bool:
+        earlier = self._by_end.get(position) if self.is_interleaved else None
+        return not earlier or earlier.is_decoding or now - earlier.last_heard >= _PATIENCE
 
     def _open(self, position: int, block: PendingBlock) -> PendingBlock:
         self.blocks[position] = self._by_end[position + block.shape.k] = block

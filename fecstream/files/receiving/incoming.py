@@ -141,6 +141,7 @@ class IncomingBroadcast:
         self.is_worth_reporting = self.has_heard_more_than_an_ending = True
         if run.header.kind is Kind.PROBE:
             self.has_feedback = self.is_probed = True
+            self.buffer.is_interleaved = False
         elif run.header.kind is Kind.MANIFEST:
             self._add_manifest(run, now)
         else:

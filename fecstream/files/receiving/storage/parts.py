@@ -4,7 +4,9 @@ import contextlib
 import errno
 import itertools
 import os
+import sys
 import threading
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -14,6 +16,7 @@ from blake3 import blake3
 from fecstream.files.hashing import hash_file
 from fecstream.files.layout import ceil_div
 from fecstream.files.manifest import Entry
+from fecstream.files.ranges import Ranges
 from fecstream.files.receiving.storage.state import SavedState
 from fecstream.packets import Bytes
 
@@ -31,12 +34,31 @@ class Slice(NamedTuple):
     end: int
 
 
+@dataclass(slots=True)
+class _Hashing:
+    hasher: blake3 = field(default_factory=blake3)
+    end: int = 0
+    early: Ranges = field(default_factory=Ranges)
+    """Bytes that were written before their turn."""
+
+    def update(self, data: bytes | memoryview) -> None:
+        self.hasher.update(data)
+        self.end += len(data)
+
+    def catch_up(self, file: BinaryIO) -> None:
+        end, _ = self.early.first_gap(self.end, sys.maxsize)
+        file.seek(self.end)
+        while self.end < end and (data := file.read(min(_STEP, end - self.end))):
+            self.update(data)
+        self.early.remove(0, self.end)
+
+
 class Parts:
-    """Bytes that come in order are hashed in passing; any others, when the file is whole."""
+    """Bytes that come about in order are hashed in passing; any others, when the file is whole."""
 
     def __init__(self, state: SavedState) -> None:
         self.state = state
-        self._hashing: dict[int, tuple[int, blake3]] = {}  # how far, and the hash so far
+        self._hashing: dict[int, _Hashing] = {}
         self._digests: dict[int, tuple[int, str]] = {}  # of files that ended within a block
         self._too_large: set[int] = set()  # for the file system
 
@@ -49,8 +71,10 @@ class Parts:
                 if error.errno != errno.EFBIG:
                     raise
                 self._too_large.add(piece.entry)
-            if piece.end < source.size and (hashing := self._hashing.pop(piece.entry, None)):
-                self._digests[piece.entry] = (hashing[0], hashing[1].hexdigest())
+            hashing = self._hashing.get(piece.entry)
+            if piece.end < source.size and hashing and not hashing.early:
+                self._digests[piece.entry] = hashing.end, hashing.hasher.hexdigest()
+                del self._hashing[piece.entry]
         self.state.note_written(*span)
 
     def verify(self, index: int, entry: Entry, stop: threading.Event) -> bool:
@@ -58,7 +82,7 @@ class Parts:
         path = self.state.part(index)
         hashed, digest = self._digests.pop(index, (-1, ""))
         if hashing := self._hashing.pop(index, None):
-            hashed, digest = hashing[0], hashing[1].hexdigest()
+            hashed, digest = hashing.end, hashing.hasher.hexdigest()
         if index in self._too_large:
             Path(path).unlink(missing_ok=True)
             raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
@@ -77,30 +101,40 @@ class Parts:
         return True
 
     def _write(self, piece: Slice, source: Bytes) -> None:
-        index, offset, length = piece.entry, piece.offset, piece.end - piece.start
+        index, offset, end = piece.entry, piece.offset, piece.offset + piece.end - piece.start
         self._digests.pop(index, None)
-        hashed, hasher = self._hashing.pop(index, (0, None))
+        hashing = self._hashing.pop(index, None) or _Hashing()
         flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0)
         with open(os.open(self.state.part(index), flags, 0o666), "r+b") as file:
             old_size = file.seek(0, os.SEEK_END)  # shorter than what is hashed, if it was removed
-            hasher = (hasher or blake3()) if hashed == offset <= old_size else None
+            is_next = hashing.end == offset <= old_size
+            is_early = hashing.end <= old_size and 0 < offset - hashing.end <= _WRITE_BACK_WINDOW
             file.seek(offset)
             for start in range(piece.start, piece.end, _STEP):
                 data = _bytes_of(source, start, min(start + _STEP, piece.end))
                 write_sparsely(file, data, old_size)
-                if hasher:
-                    hasher.update(data)
-            if file.seek(0, os.SEEK_END) < offset + length:
-                file.truncate(offset + length)
-            if length > _STEP and hasattr(os, "posix_fadvise"):
-                # Starts the write-back now, so that the last fsync has little left to do, and
-                # frees the pages of earlier blocks, so that a large file does not flush the cache.
-                earlier = max(0, offset - _WRITE_BACK_WINDOW)
-                os.posix_fadvise(
-                    file.fileno(), earlier, offset + length - earlier, os.POSIX_FADV_DONTNEED
-                )
-        if hasher:
-            self._hashing[index] = (offset + length, hasher)
+                if is_next:
+                    hashing.update(data)
+            if file.seek(0, os.SEEK_END) < end:
+                file.truncate(end)
+            if is_next and hashing.early:
+                hashing.catch_up(file)
+            if is_early:
+                hashing.early.add(offset, end)
+            elif end - offset > _STEP:
+                _write_back(file, hashing.end if is_next else end)
+        if is_next or is_early:
+            self._hashing[index] = hashing
+
+
+def _write_back(file: BinaryIO, end: int) -> None:
+    """Start now, so that the last fsync has little left to do.
+
+    This also frees the pages of earlier blocks, so that a large file does not flush the cache.
+    """
+    if hasattr(os, "posix_fadvise"):
+        start = max(0, end - _WRITE_BACK_WINDOW)
+        os.posix_fadvise(file.fileno(), start, end - start, os.POSIX_FADV_DONTNEED)
 
 
 def write_sparsely(file: BinaryIO, data: memoryview, old_size: int) -> None:
