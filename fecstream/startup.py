@@ -11,7 +11,7 @@ from fecstream.net.paths.monitor import when_available
 from fecstream.net.paths.mtu import SAFE_PACKET_SIZE
 from fecstream.net.threads import Workers
 from fecstream.values import Address
-from fecstream.warming import EVERYTHING, SENDER, Steps, warm_up
+from fecstream.warming import EVERYTHING, FILE_SENDER, Steps, warm_up
 from fecstream.wire.header import MIN_PACKET_SIZE
 
 Config = TypeVar("Config", bound=Sending)
@@ -29,7 +29,7 @@ def listening(address: Address, config: Listening, kernels: Steps = EVERYTHING) 
     return opened(listen, config.wait_for_network, kernels)
 
 
-def sending(address: Address, config: Sending, kernels: Steps = SENDER) -> Opening:
+def sending(address: Address, config: Sending, kernels: Steps = FILE_SENDER) -> Opening:
     """A socket whose `peer` is `address`, and workers."""
 
     def aim() -> UdpSocket:

@@ -33,7 +33,13 @@ def pack_frames() -> None:
 
 
 _EVERY_END = net.warm_up, pack_and_parse, codec.size
-FILE_SENDER = codec.encode_parity, codec.encode_fountain, codec.encode_small, *_EVERY_END, seeds.warm_up
+FILE_SENDER = (
+    codec.encode_parity,
+    codec.encode_fountain,
+    codec.encode_small,
+    *_EVERY_END,
+    seeds.warm_up,
+)
 STREAM_SENDER = *FILE_SENDER, pack_frames
 FILE_RECEIVER = codec.decode_binary, codec.decode_small, *_EVERY_END
 STREAM_RECEIVER = *FILE_RECEIVER, window.warm_up, table.warm_up

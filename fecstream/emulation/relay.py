@@ -19,6 +19,7 @@ from fecstream.emulation.link import SharedLink
 from fecstream.emulation.loss import Blackouts
 from fecstream.errors import ArgumentError
 from fecstream.net import UdpSocket
+from fecstream.net.addresses import is_multicast
 from fecstream.net.reader import SocketReader
 from fecstream.net.waker import Waker
 from fecstream.packets import Packets
@@ -74,8 +75,8 @@ class Relay:
         self, listen: Address, to: Address, config: ProxyConfig, stopping: threading.Event
     ) -> None:
         self._config, self._stopping = config, stopping
-        self._target_interface = config.interface if _is_group(to) else None
-        interface = config.interface if _is_group(listen) or not _is_group(to) else None
+        self._target_interface = config.interface if is_multicast(to) else None
+        interface = config.interface if is_multicast(listen) or not is_multicast(to) else None
         with contextlib.ExitStack() as on_failure:
             self._target = on_failure.enter_context(self._open_towards(to))  # follows the name
             socket = UdpSocket.listen(listen, interface=interface, fragment=True)
@@ -214,13 +215,6 @@ class Relay:
                 self._close_flow(sender)
         oldest = min((flow.last_used for flow in self.flows.values()), default=now)
         self._expiry = self._loop.call_at(oldest + timeout, self._expire_flows)
-
-
-def _is_group(address: Address) -> bool:
-    try:
-        return ipaddress.ip_address(address.host).is_multicast
-    except ValueError:
-        return False
 
 
 def _reaches(target: Address, listener: Address) -> bool:

@@ -100,6 +100,13 @@ def unpack(packed: bytes) -> Address:
     return origin
 
 
+def is_multicast(address: Address) -> bool:
+    try:
+        return ipaddress.ip_address(address.host.partition("%")[0]).is_multicast
+    except ValueError:  # a name, or no host
+        return False
+
+
 def is_group(address: Address) -> bool:
-    """Is this resolved address a multicast one?"""
-    return ipaddress.ip_address(address.host.partition("%")[0]).is_multicast
+    """May it reach many receivers? Only its own network knows a broadcast address for sure."""
+    return is_multicast(address) or address.host.endswith(".255")

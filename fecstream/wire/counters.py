@@ -89,5 +89,11 @@ def advice_for(drops: Counter[Drop]) -> list[str]:
     return [name_options(_ADVICE[reason]) for reason, _ in drops.most_common() if reason in _ADVICE]
 
 
+def count_overflows(stats: PacketStats, in_kernel: int, in_reader: int) -> None:
+    """Catch up with the totals of what this machine dropped before a receiver saw it."""
+    for reason, total in (Drop.KERNEL, in_kernel), (Drop.RECEIVER_BEHIND, in_reader):
+        drop(stats, reason, total - stats.drops[reason])
+
+
 def snapshot(stats: Stats) -> Stats:
     return dataclasses.replace(stats, drops=stats.drops.copy())

@@ -20,7 +20,7 @@ from fecstream.files.reports import Progress, ReceiveReport
 from fecstream.packets import Packets
 from fecstream.values import Address
 from fecstream.wire.admission import Checkpoint, SessionTable
-from fecstream.wire.counters import Drop, drop
+from fecstream.wire.counters import Drop, count_overflows, drop
 from fecstream.wire.header import FILE_KINDS, Kind, Run
 from fecstream.wire.parser import PacketParser
 
@@ -123,8 +123,7 @@ class BroadcastReceiver(Core[Ended]):
         return busiest.progress(now) if busiest else None
 
     def note_overflows(self, in_kernel: int, in_reader: int) -> None:
-        drop(self.stats, Drop.KERNEL, in_kernel - self.stats.drops[Drop.KERNEL])
-        drop(self.stats, Drop.RECEIVER_BEHIND, in_reader - self.stats.drops[Drop.RECEIVER_BEHIND])
+        count_overflows(self.stats, in_kernel, in_reader)
 
     def receive(self, packets: Packets, origin: Address, now: float) -> None:
         for run in self._parser.parse(packets):

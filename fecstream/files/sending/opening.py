@@ -1,7 +1,6 @@
 """From what a caller names to a core that is ready to send it."""
 
 import contextlib
-import ipaddress
 import os
 import random
 import stat
@@ -26,6 +25,7 @@ from fecstream.files.sending.input.tree import Tree
 from fecstream.files.sending.manifest import ManifestFountain
 from fecstream.files.sending.schedule import Schedule
 from fecstream.files.sending.scratch import fit_to_disk
+from fecstream.net.addresses import is_group
 from fecstream.values import Address
 from fecstream.wire.packer import Packer
 
@@ -134,11 +134,7 @@ def make_core(
 ) -> SenderCore:
     source, manifest, packer, layout, *_ = broadcast
     if layout.config.has_feedback:
-        return FeedbackSender(source, manifest, packer, layout, _is_group(to), now, chance)
+        return FeedbackSender(source, manifest, packer, layout, is_group(to), now, chance)
     items = Schedule(source, manifest, layout, stop).items()
     scratch.callback(items.close)
     return BroadcastSender(items, manifest, packer, layout.config)
-
-
-def _is_group(to: Address) -> bool:
-    return ipaddress.ip_address(to.host).is_multicast or to.host.endswith(".255")

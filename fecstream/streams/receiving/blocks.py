@@ -11,13 +11,13 @@ import numpy as np
 from fecstream.core import Job
 from fecstream.packets import Bytes, Integers
 from fecstream.streams.events import ReceiverStats
-from fecstream.wire import table
 from fecstream.streams.receiving.buffer import FrameBuffer, MemoryAccount
-from fecstream.wire.table import ORIGIN, POSITION, RECOVERED, Table
+from fecstream.wire import table
 from fecstream.wire.counters import Drop, drop
 from fecstream.wire.decoding import BlockShape, Decoded, decode, lane_for
 from fecstream.wire.header import MAX_BLOCK_SYMBOLS, Run
 from fecstream.wire.packer import matrix, rows
+from fecstream.wire.table import ORIGIN, POSITION, RECOVERED, Table
 
 _BLOCK_COST, _RUN_COST, _SYMBOL_COST = 1024, 512, 128  # what Python spends, beside the bytes
 _EAGER_ATTEMPTS = 16

@@ -16,7 +16,7 @@ from fecstream.streams.receiving.buffer import MemoryAccount
 from fecstream.streams.receiving.incoming import IncomingStream
 from fecstream.values import Address
 from fecstream.wire.admission import SessionTable
-from fecstream.wire.counters import Drop, drop
+from fecstream.wire.counters import Drop, count_overflows, drop
 from fecstream.wire.header import STREAM_KINDS, Kind, Run
 from fecstream.wire.parser import PacketParser
 
@@ -104,8 +104,7 @@ class StreamReceiver(Core[Output]):
         return self._reports.popleft() if self._reports else None
 
     def note_overflows(self, in_kernel: int, in_reader: int) -> None:
-        for reason, total in (Drop.KERNEL, in_kernel), (Drop.RECEIVER_BEHIND, in_reader):
-            drop(self.stats, reason, total - self.stats.drops[reason])
+        count_overflows(self.stats, in_kernel, in_reader)
 
     def tick(self, now: float, is_drained: bool) -> None:
         self._now = now

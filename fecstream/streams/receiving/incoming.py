@@ -10,20 +10,20 @@ from fecstream.streams import format
 from fecstream.streams.config import ReceiverConfig
 from fecstream.streams.events import End, Output, ReceiverStats
 from fecstream.streams.format import MARK_LATENCY, NO_PROMISE, RESENT
-from fecstream.wire import table
 from fecstream.streams.receiving.blocks import BlockRecovery
 from fecstream.streams.receiving.buffer import FrameBuffer, MemoryAccount
 from fecstream.streams.receiving.milestones import Milestone, Milestones
 from fecstream.streams.receiving.origin import Origin
 from fecstream.streams.receiving.reassembler import Reassembler
 from fecstream.streams.receiving.reporting import Reporting
-from fecstream.wire.table import LIVE, POSITION, RECOVERED, Table
 from fecstream.streams.receiving.windows import WindowRecovery
 from fecstream.values import Address
+from fecstream.wire import table
 from fecstream.wire.admission import Checkpoint
 from fecstream.wire.counters import Drop, drop
 from fecstream.wire.frames import MARK
 from fecstream.wire.header import Kind, Run
+from fecstream.wire.table import LIVE, POSITION, RECOVERED, Table
 
 MAX_OPEN_BLOCKS = 8192
 LONG_SILENCE = 2.0

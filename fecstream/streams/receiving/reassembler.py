@@ -4,11 +4,11 @@ from collections import deque
 from dataclasses import dataclass, field
 
 from fecstream.streams.events import Gap, Messages, Output, ReceiverStats
-from fecstream.wire import table
 from fecstream.streams.receiving.buffer import FrameBuffer
-from fecstream.wire.table import FRAGMENT, ORIGIN, POSITION, RECOVERED, SEQUENCE, Table
+from fecstream.wire import table
 from fecstream.wire.admission import Checkpoint
 from fecstream.wire.frames import MAX_MESSAGE_SIZE, MORE
+from fecstream.wire.table import FRAGMENT, ORIGIN, POSITION, RECOVERED, SEQUENCE, Table
 
 
 class Reassembler:

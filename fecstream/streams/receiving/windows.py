@@ -12,11 +12,11 @@ from fecstream.codec.window import MAX_WINDOW, Window, WindowDecoder
 from fecstream.core import Job, Lane
 from fecstream.packets import Packets
 from fecstream.streams.events import ReceiverStats
-from fecstream.wire import table
 from fecstream.streams.receiving.buffer import FrameBuffer, MemoryAccount
-from fecstream.wire.table import POSITION, RECOVERED, Table
+from fecstream.wire import table
 from fecstream.wire.counters import Drop, drop
 from fecstream.wire.header import Run
+from fecstream.wire.table import POSITION, RECOVERED, Table
 
 _SYMBOL_COST, _FRAME_COST = 256, 128  # what Python spends, beside the bytes
 _INLINE_EQUATIONS, _INLINE_WINDOW = 2**19, 2**21  # bytes; each is about a millisecond's work

@@ -20,6 +20,7 @@ from fecstream.streams.config import SenderConfig
 from fecstream.streams.sending.backlog import count_within
 from fecstream.streams.sending.core import SenderStats, StreamSender
 from fecstream.values import AddressLike, parse_address
+from fecstream.warming import STREAM_SENDER
 from fecstream.wire.frames import MAX_MESSAGE_SIZE
 from fecstream.wire.packer import Packer
 
@@ -147,7 +148,7 @@ async def open_sender(
     cancellation, it stops at once.
     """
     config = SenderConfig.merge(config, options)
-    async with sending(parse_address(address), config) as (socket, workers):
+    async with sending(parse_address(address), config, STREAM_SENDER) as (socket, workers):
         sender = Sender(socket, workers, config)
         with sender._driver:
             try:
