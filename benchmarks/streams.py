@@ -180,7 +180,7 @@ def run_batches(near, far, count, rate, **options):
             return next(receiver)
 
 
-def lossless_rate(run, seconds=4):
+def lossless_rate(run, seconds=2):
     """The rate of a run that loses nothing: unpaced, or else 7% slower at each try."""
     rate = 1e9
     for _ in range(20):
@@ -194,10 +194,12 @@ def lossless_rate(run, seconds=4):
 
 def compare(label, ours, theirs, limit):
     print("runs:", *(f"{one:,.0f}/{other:,.0f}" for one, other in zip(ours, theirs, strict=True)))
+    ratios = [one / other for one, other in zip(ours, theirs, strict=True)]
     ours, theirs = statistics.median(ours), statistics.median(theirs)
     print(
         f"{label}: {ours:,.0f} a second ({ours / limit:.0%} of the raw {limit:,.0f}); "
-        f"plain uvloop: {theirs:,.0f}; ratio {ours / theirs:.2f}"
+        f"plain uvloop: {theirs:,.0f}; ratio {statistics.median(ratios):.2f} "
+        f"({min(ratios):.2f} to {max(ratios):.2f})"
     )
 
 
@@ -206,7 +208,7 @@ def throughput():
     ours, theirs = [], []
     with link(0.1) as (near, far):
         limit = raw_limit(near, far, SIZE + 42, 0.1)
-        for _ in range(3):
+        for _ in range(5):
             far.set_loss(0.1)
             ours.append(lossless_rate(functools.partial(run_fec, near, far, loss=0.11)))
             far.set_loss(0)
@@ -246,9 +248,9 @@ def tunnel():
         limit = raw_limit(near, far, SIZE + 47, 0.1)
         for _ in range(3):
             far.set_loss(0.1)
-            ours.append(lossless_rate(by_tunnel, seconds=2))
+            ours.append(lossless_rate(by_tunnel))
             far.set_loss(0)
-            theirs.append(lossless_rate(by_relays, seconds=2))
+            theirs.append(lossless_rate(by_relays))
     compare("tunnel", ours, theirs, limit)
 
 

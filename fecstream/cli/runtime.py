@@ -5,12 +5,11 @@ import gc
 import os
 import signal
 import threading
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 from fecstream.cli.compiling import on_every_core
 from fecstream.cli.output import INTERRUPTED
-from fecstream.net.threads import new_loop
 
 Result = TypeVar("Result")
 
@@ -22,7 +21,7 @@ def run(coroutine: Coroutine[Any, Any, Result]) -> Result:
 
     SIGINT and SIGTERM cancel it, so that it cleans up, and then raise `KeyboardInterrupt`.
     """
-    with on_every_core(), asyncio.Runner(loop_factory=new_loop) as runner:
+    with on_every_core(), asyncio.Runner(loop_factory=_loop_factory()) as runner:
         try:
             return runner.run(_until_signalled(coroutine))
         except asyncio.CancelledError:
@@ -54,3 +53,11 @@ async def _until_signalled(coroutine: Coroutine[Any, Any, Result]) -> Result:
 def _exit_at_once() -> None:
     os.write(2, b"\ninterrupted\n")
     os._exit(INTERRUPTED)
+
+
+def _loop_factory() -> Callable[[], asyncio.AbstractEventLoop]:
+    try:
+        import uvloop
+    except ImportError:
+        return asyncio.SelectorEventLoop
+    return uvloop.new_event_loop

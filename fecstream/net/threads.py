@@ -12,15 +12,6 @@ from fecstream.core import Lane
 Result = TypeVar("Result")
 
 
-def new_loop() -> asyncio.AbstractEventLoop:
-    """uvloop's, on the systems that have it."""
-    try:
-        import uvloop
-    except ImportError:
-        return asyncio.SelectorEventLoop()
-    return uvloop.new_event_loop()
-
-
 class Workers:
     """A thread for each lane, started when the lane is first used."""
 
@@ -50,7 +41,7 @@ async def run_on_own_loop(main: Coroutine[Any, Any, Result], name: str) -> Resul
 
     Cancelling this cancels `main`, and waits until it has cleaned up.
     """
-    loop = new_loop()
+    loop = asyncio.SelectorEventLoop()
     task = loop.create_task(main)
     outcome = concurrent.futures.Future[Result]()
 

@@ -48,7 +48,7 @@ def split(
 def pack(labels: Sequence[int], payloads: list[bytes]) -> Packets:
     """Frames as source symbols, end to end."""
     if isinstance(labels, range):
-        numbers = np.arange(labels.start, labels.stop, labels.step, np.uint64)
+        numbers = np.arange(labels.start, labels.stop, labels.step, dtype=np.uint64)
     else:
         numbers = np.fromiter(labels, np.uint64, len(labels))
     sizes = np.fromiter(map(len, payloads), np.int64, len(payloads))

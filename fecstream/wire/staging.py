@@ -81,7 +81,8 @@ def apply(
         lengths = packets.lengths[some]
         _, starts, buffers = _area.layout(margins, lengths)
         copy_spans(_area.inputs, starts, packets.data, packets.starts[some], lengths)
-        failures += _failures(map(cipher, *buffers), first)
+        calls = map(cipher, *(each[: len(lengths)] for each in buffers))
+        failures += _failures(calls, first)
         outputs = _area.outputs, starts[: len(lengths)], results.lengths[some]
         copy_spans(results.data, results.starts[some], *outputs)
     return failures

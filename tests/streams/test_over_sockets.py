@@ -103,6 +103,17 @@ async def test_any_bytes_like_is_copied_and_anything_else_is_refused():
         await sender.send(b"too late")
 
 
+async def test_batches_are_sent_up_to_a_bad_message_and_read_up_to_a_limit():
+    messages = numbered(1300, size=10)
+    async with open_receiver(HERE, once=True) as receiver:
+        async with open_sender(receiver.address, rate="2M") as sender:
+            with pytest.raises(ArgumentError, match="1 MiB"):
+                await sender.send_many([*messages, bytes(2**20 + 1), b"after"])
+        await until(lambda: receiver.stats.messages_received == len(messages))
+        batches = [await receiver.recv_many(limit) for limit in (1, 2, 700, None)]
+    assert batches == [messages[:1], messages[1:3], messages[3:703], messages[703:]]
+
+
 async def test_send_waits_under_back_pressure_until_the_rate_is_raised():
     async with (
         open_receiver(HERE) as receiver,

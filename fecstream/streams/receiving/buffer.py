@@ -5,6 +5,7 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from fecstream.core import Job, Lane
 from fecstream.packets import Bytes
 from fecstream.wire import table
 from fecstream.wire.table import ORIGIN, POSITION, RECOVERED, Table
@@ -39,7 +40,7 @@ class FrameBuffer:
         """The position after the furthest frame so far."""
         self.frames_per_step = _MOST_PER_STEP
         """How many can be read and joined in well under a millisecond."""
-        self._memory = memory
+        self._memory, self._unneeded_before = memory, 0
         self._batches: list[tuple[int, int, Bytes]] = []  # a heap of (end, cost, bytes)
         self._table, self._first, self._last = table.empty(0), 0, 0
         self._make_room(0)
@@ -88,13 +89,26 @@ class FrameBuffer:
             return None
         return self.read(start, min(self.next_hole(start), start + self.frames_per_step))
 
-    def discard_before(self, position: int) -> None:
-        """The bytes of frames that came together go together, so a few may stay for longer."""
+    def discard_before(self, position: int) -> bool:
+        """Free a step's worth of frames. True if there are more, for which `poll_job` has jobs.
+
+        The bytes of frames that came together go together, so a few may stay for longer.
+        """
         self._first = self._row_of(position)
-        while self._batches and self._batches[0][0] <= position:
-            self._memory.charge(-heapq.heappop(self._batches)[1])
         if len(self._table) > 8 * (self._last - self._first + _MOST_PER_STEP):
             self._make_room(0)
+        self._unneeded_before, freed = 0, 0
+        while self._batches and self._batches[0][0] <= position and not self._unneeded_before:
+            freed += heapq.heappop(self._batches)[1]
+            self._unneeded_before = position if freed >= _BYTES_PER_STEP else 0
+        self._memory.charge(-freed)
+        return bool(self._unneeded_before)
+
+    def poll_job(self) -> Job[bool] | None:
+        """Freeing thousands of batches takes milliseconds, so the loop gets turns in between."""
+        if not (position := self._unneeded_before):
+            return None
+        return Job(Lane.INLINE, lambda: self.discard_before(position), lambda *_: None)
 
     def _row_of(self, position: int) -> int:
         return bisect_left(self._positions, position, self._first, self._last)

@@ -116,7 +116,8 @@ class IncomingStream:
 
     def poll_job(self) -> Job[Any] | None:
         on_recovered = self._add_recovered
-        return self._blocks.poll_job(on_recovered) or self._windows.poll_job(on_recovered)
+        decoding = self._blocks.poll_job(on_recovered) or self._windows.poll_job(on_recovered)
+        return decoding or self._buffer.poll_job()
 
     def step(self, events: list[Output]) -> bool:
         """Add to `events` what a short step brings. False if there is no more to do."""
@@ -125,7 +126,9 @@ class IncomingStream:
             return True
         cursor = reassembler.position
         self._blocks.retire(cursor, self._horizon, reassembler.skipped_until)
-        self._buffer.discard_before(self._windows.oldest_needed(self._blocks.oldest_needed(cursor)))
+        oldest_needed = self._windows.oldest_needed(self._blocks.oldest_needed(cursor))
+        if self._buffer.discard_before(oldest_needed):
+            return True
         if len(self._blocks) > MAX_OPEN_BLOCKS:
             self.give_up_oldest()
             return True
@@ -181,7 +184,8 @@ class IncomingStream:
         reassembler = self._reassembler
         self._blocks.retire(math.inf, self._horizon, reassembler.skipped_until)
         self._windows.clear()
-        self._buffer.discard_before(self._buffer.end)
+        while self._buffer.discard_before(self._buffer.end):
+            pass
         return Checkpoint(
             self.has_ended, reassembler.position, reassembler.sequence, self.origin.marks
         )
