@@ -19,7 +19,7 @@ from fecstream.wire.protection import MAX_LOSS
 _LOOKAHEAD, _MOST_BLOCKS = 64, 256  # of one need, and of one report
 _SPARE_SYMBOLS = 3  # the code needs about 2 beyond k
 _FEWEST_ROWS = 16  # a smaller matrix is no use, and the fountain does better alone
-_USUAL_MARGIN, _TOP_UP_MARGIN, _LAST_MARGIN = 1.0, 2.0, 3.5  # standard deviations
+_USUAL_MARGIN, _TOP_UP_MARGIN, _WIDE_MARGIN = 1.0, 2.0, 3.5  # standard deviations
 
 
 class Order(NamedTuple):
@@ -50,6 +50,8 @@ class Demand:
     def __init__(self, symbols: int, block_length: int, manifest_symbols: int) -> None:
         self.loss = Loss()
         self.group_size = 1
+        self.are_top_ups_costly = False
+        """Each takes a pass over its block, which on a fast link costs more than spare symbols."""
         self._symbols, self._block_length = symbols, block_length
         self._last_block = ceil_div(symbols, block_length)
         self._blocks = {MANIFEST_BLOCK: _Block(manifest_symbols, asked=manifest_symbols)}
@@ -129,8 +131,9 @@ class Demand:
     def _planned(self, block: _Block, share: float) -> int:
         """How many symbols the block's round should have."""
         margin = _TOP_UP_MARGIN if block.asked < block.k // 4 else _USUAL_MARGIN
-        if not self._waiting:
-            margin = _LAST_MARGIN  # nothing else could be sent while a shortfall is reported
+        is_last = not self._waiting  # so the link would idle while a shortfall is reported
+        if is_last or self.are_top_ups_costly:
+            margin = _WIDE_MARGIN
         margin = max(margin, math.sqrt(2 * math.log(self.group_size)))
         is_all_source = block.next_id == block.ordered and share * block.k < 0.1
         spare = 0 if is_all_source and self._waiting else _SPARE_SYMBOLS
