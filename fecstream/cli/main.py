@@ -11,7 +11,7 @@ import click
 
 from fecstream.cli.demo import demo
 from fecstream.cli.keygen import keygen
-from fecstream.cli.options import Group
+from fecstream.cli.options import CommandGroup
 from fecstream.cli.output import FAILED, INTERRUPTED, WRONG_USAGE, LogLines, say
 from fecstream.cli.pipe import pipe
 from fecstream.cli.plan import plan
@@ -25,7 +25,7 @@ from fecstream.wording import naming_flags
 
 
 @click.group(
-    cls=Group,
+    cls=CommandGroup,
     commands=[demo, send, receive, pipe, tunnel, proxy, plan, keygen, study],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

@@ -22,7 +22,7 @@ _RIVALS = (
 )
 
 
-class Group(click.Group):
+class CommandGroup(click.Group):
     """Lists its commands in the order given, and wraps a long summary where click would cut it."""
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _ONE_WAY_RATE = 100e6
 
 
-@click.group(cls=options.Group)
+@click.group(cls=options.CommandGroup)
 def pipe() -> None:
     """Carry bytes as they come, from standard input to standard output."""
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from fecstream.tunnel.common import TunnelStats
 
 
-@click.group(cls=options.Group)
+@click.group(cls=options.CommandGroup)
 def tunnel() -> None:
     """Carry any UDP application's traffic over a lossy link.
 

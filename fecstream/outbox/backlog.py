@@ -22,7 +22,7 @@ class Waiting(NamedTuple):
     failures: int
 
 
-class Backlog:
+class FileBacklog:
     """A file that changes starts afresh. Files of different lots are never taken together."""
 
     def __init__(self) -> None:

@@ -11,9 +11,9 @@ from fecstream.files.sending.input.listing import Listing, hash_entry, unicode_n
 from fecstream.files.sending.input.sources import stamp_of
 from fecstream.outbox.backlog import Waiting
 from fecstream.outbox.folder import Folder
-from fecstream.outbox.record import Sent
+from fecstream.outbox.record import SentFile
 
-Candidates = dict[Waiting, Sent | None]
+Candidates = dict[Waiting, SentFile | None]
 """Each with what was last sent under its name."""
 
 
@@ -22,9 +22,9 @@ class Batch:
 
     def __init__(self, candidates: Candidates, folder: Folder, stop: threading.Event) -> None:
         self.listing = Listing(stop)
-        self.files: dict[Waiting, Sent] = {}
+        self.files: dict[Waiting, SentFile] = {}
         """Those in `listing`."""
-        self.unchanged: dict[Waiting, Sent] = {}
+        self.unchanged: dict[Waiting, SentFile] = {}
         """Only their status is new, as after `ln` or `chown`."""
         self.unreadable: dict[Waiting, str] = {}
         self._folder, self._stop = folder, stop
@@ -39,13 +39,13 @@ class Batch:
             except (OSError, ArgumentError) as error:
                 self.unreadable[file] = getattr(error, "strerror", None) or str(error)
 
-    def _add(self, file: Waiting, name: str, earlier: Sent | None) -> None:
+    def _add(self, file: Waiting, name: str, earlier: SentFile | None) -> None:
         path = self._folder.path_of(file.name)
         entry = hash_entry(name, path, os.lstat(path), self._stop)
         if stamp_of(os.lstat(path)) != file.stamp or self._folder.is_behind_link(file.name):
             return
         fingerprint = blake3(f"{entry.blake3} {entry.mtime_ns} {entry.executable}".encode())
-        sent = Sent(file.stamp, fingerprint.digest(16))
+        sent = SentFile(file.stamp, fingerprint.digest(16))
         if earlier and earlier.fingerprint == sent.fingerprint:
             self.unchanged[file] = sent
         else:

@@ -15,10 +15,10 @@ from collections.abc import Callable, Generator
 
 from fecstream.files.numbering import Numbering
 from fecstream.files.sending.input.sources import stamp_of
-from fecstream.outbox.backlog import Backlog, Waiting
+from fecstream.outbox.backlog import FileBacklog, Waiting
 from fecstream.outbox.batch import Batch, Candidates
 from fecstream.outbox.folder import Folder
-from fecstream.outbox.record import Record, Sent
+from fecstream.outbox.record import Record, SentFile
 from fecstream.outbox.reports import OutboxStats
 
 log = logging.getLogger(__name__)
@@ -48,7 +48,7 @@ class Inventory:
     ) -> None:
         self._folder, self._record, self._stats, self._clock = folder, record, stats, clock
         self._moves_files = moves_files
-        self._to_send, self._to_move = Backlog(), Backlog()
+        self._to_send, self._to_move = FileBacklog(), FileBacklog()
         self._taken_open: set[Waiting] = set()  # of the latest candidates
         self._new_folders: deque[Scan] = deque(maxlen=MOST_FILES)
         self._scan: Scan | None = None
@@ -187,7 +187,7 @@ class Inventory:
             self._record.forget([name])
         return False
 
-    def _confirm(self, file: Waiting, backlog: Backlog) -> os.stat_result | None:
+    def _confirm(self, file: Waiting, backlog: FileBacklog) -> os.stat_result | None:
         """Its status, if it is still as it was seen."""
         status = self._folder.status(file.name)
         if status and stamp_of(status) == file.stamp:
@@ -196,7 +196,7 @@ class Inventory:
         self._look_at(file.name)
         return None
 
-    def _note_sent(self, files: dict[Waiting, Sent]) -> None:
+    def _note_sent(self, files: dict[Waiting, SentFile]) -> None:
         for file, sent in files.items():
             self._record.note(file.name, sent.provisional() if file in self._taken_open else sent)
             self._to_send.remove(file)
@@ -208,7 +208,7 @@ class Inventory:
             self._to_send.retry_later(file, self._clock())
         return lost
 
-    def _fail(self, file: Waiting, backlog: Backlog, complaint: str) -> None:
+    def _fail(self, file: Waiting, backlog: FileBacklog, complaint: str) -> None:
         if not file.failures:
             self._stats.files_failed += 1
             path = self._folder.path_of(file.name)

@@ -31,13 +31,13 @@ COMMIT;
 """
 
 
-class Sent(NamedTuple):
+class SentFile(NamedTuple):
     stamp: int
     """Of the file's status, which changes more readily than the file does."""
     fingerprint: bytes
     """Of all that travels: its content, time and executable bit."""
 
-    def provisional(self) -> "Sent":
+    def provisional(self) -> "SentFile":
         """For a file that was open: a writer that has it mapped can change it and not its status.
 
         The stamp is inverted, so that the file counts as changed until it is hashed again.
@@ -87,12 +87,12 @@ class Record:
         self._store("finished", numbering)
         self.finished = numbering
 
-    def get(self, name: str) -> Sent | None:
+    def get(self, name: str) -> SentFile | None:
         query = "SELECT stamp, fingerprint FROM sent WHERE name = ?"
         row = self._database.execute(query, (os.fsencode(name),)).fetchone()
-        return Sent(*row) if row else None
+        return SentFile(*row) if row else None
 
-    def note(self, name: str, sent: Sent) -> None:
+    def note(self, name: str, sent: SentFile) -> None:
         self._database.execute("REPLACE INTO sent VALUES (?, ?, ?)", (os.fsencode(name), *sent))
 
     def forget(self, names: Iterable[str]) -> None:

@@ -56,7 +56,7 @@ class Status(NamedTuple):
         return cls(oldest, settled, is_waiting, timeout)
 
 
-class Progress(NamedTuple):
+class ReceiverProgress(NamedTuple):
     """The body of a stream's report."""
 
     position: int

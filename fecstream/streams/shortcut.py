@@ -30,7 +30,7 @@ def write_and_send(core: StreamSender, socket: UdpSocket, message: bytes, now: f
     config = core.config
     is_simple = config.key is None and config.rate == math.inf and not core._is_metered
     fits = _OVERHEAD + len(message) <= core.packet_size
-    is_next = core.is_idle and not core._outbox.spacer.is_active
+    is_next = core.is_idle and not core._queue.spacer.is_active
     has_left = is_simple and fits and is_next and _try_send(core, socket, message, now)
     core.write(message)
     if has_left:

@@ -77,23 +77,23 @@ LINK_METRICS = {
 }
 
 
-class Sample(NamedTuple):
+class MetricSample(NamedTuple):
     metric: Metric
     labels: dict[str, str]
     value: float
 
 
-def samples(figures: Figures) -> Iterator[Sample]:
+def samples(figures: Figures) -> Iterator[MetricSample]:
     """Each known number. Labels come from fixed sets, and never from the network."""
     for name, value in figures.items():
         if name in DIRECTIONS:
             for counted, count in value.items():
-                yield Sample(LINK_METRICS[counted], {"direction": name}, count)
+                yield MetricSample(LINK_METRICS[counted], {"direction": name}, count)
         elif name == "drops":
             for reason, count in value.items():
-                yield Sample(METRICS[name], {"reason": reason}, count)
+                yield MetricSample(METRICS[name], {"reason": reason}, count)
         elif value is not None:
-            yield Sample(METRICS[name], {}, value)
+            yield MetricSample(METRICS[name], {}, value)
 
 
 def figures_of(stats: Any, **renamed: str) -> Figures:

@@ -29,7 +29,7 @@ _ENTRY = 2 * LINE  # bytes
 _TABLE = _ENTRY << _GROUP
 
 
-class Core:
+class DenseCore:
     """The equations in the inactive unknowns of `peeled`. It grows until it has one solution.
 
     Attributes:

@@ -18,7 +18,7 @@ from fecstream.codec.arrays import Addresses, Bytes, Ids, Indices, Words, int64,
 from fecstream.codec.errors import WorkLimitError
 from fecstream.codec.matrices.ldpc import Ldpc
 from fecstream.codec.matrices.sparse import Sparse
-from fecstream.codec.solvers.dense import Core, solve
+from fecstream.codec.solvers.dense import DenseCore, solve
 from fecstream.codec.solvers.peeling import peel, prune
 from fecstream.jit import kernel
 
@@ -73,7 +73,7 @@ class InactivationSolver:
         self._peeled = peeled = peel(self._equations, unknown, code.k, max_core)
         if len(peeled.inactive) > max_core:
             raise WorkLimitError(f"these symbols leave over {max_core} unknowns to eliminate")
-        self._core = Core(peeled, code.first_loose) if len(peeled.inactive) else None
+        self._core = DenseCore(peeled, code.first_loose) if len(peeled.inactive) else None
 
     def _absorb_loose(self, ids: Ids) -> int:
         assert self._core is not None

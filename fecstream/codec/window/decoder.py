@@ -8,7 +8,7 @@ from fecstream.codec.errors import check_integer
 from fecstream.codec.window import code
 from fecstream.codec.window.code import Window
 from fecstream.codec.window.equations import Equations
-from fecstream.codec.window.history import History
+from fecstream.codec.window.history import FrameHistory
 from fecstream.errors import ArgumentError
 
 Recovered = dict[int, bytes]
@@ -26,7 +26,7 @@ class WindowDecoder:
 
     def __init__(self, seed: int) -> None:
         self._seed = np.uint64(check_integer("seed", seed, 0, 2**64 - 1))
-        self._history = History()
+        self._history = FrameHistory()
         self._equations = Equations()
         self._whole_until = 0  # no frame is missing from the start of the history up to here
 

@@ -9,7 +9,7 @@ from fecstream.codec.arrays import Symbols
 from fecstream.codec.errors import check_integer
 from fecstream.codec.window import code
 from fecstream.codec.window.code import Window
-from fecstream.codec.window.history import History
+from fecstream.codec.window.history import FrameHistory
 from fecstream.errors import ArgumentError
 
 
@@ -18,7 +18,7 @@ class WindowEncoder:
 
     def __init__(self, seed: int) -> None:
         self._seed = np.uint64(check_integer("seed", seed, 0, 2**64 - 1))
-        self._history = History()
+        self._history = FrameHistory()
 
     @property
     def held(self) -> Window:

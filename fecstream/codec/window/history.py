@@ -5,7 +5,7 @@ import itertools
 from fecstream.codec.window.code import HISTORY, HISTORY_BYTES, Window
 
 
-class History:
+class FrameHistory:
     """Frames by position, from `first` up to `end`. The oldest give way to the newest."""
 
     def __init__(self) -> None:

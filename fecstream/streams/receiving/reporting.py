@@ -9,7 +9,14 @@ from fecstream.core import Transmit
 from fecstream.feedback.reporter import ALLOWANCE, SHARE, Reporter
 from fecstream.keys import Key
 from fecstream.packets import Packets
-from fecstream.streams.format import FRAME_COST, MAX_HOLES, MAX_ROOM, NO_PROMISE, Progress, Status
+from fecstream.streams.format import (
+    FRAME_COST,
+    MAX_HOLES,
+    MAX_ROOM,
+    NO_PROMISE,
+    ReceiverProgress,
+    Status,
+)
 from fecstream.streams.receiving.buffer import FrameBuffer
 from fecstream.streams.receiving.reassembler import Reassembler
 from fecstream.values import Address
@@ -37,7 +44,7 @@ class Reporting:
         self.reporter = Reporter(session, key, self._describe, stats, chance)
         self.status = Status(NO_PROMISE, 0, False)
         self._buffer, self._cursor, self._room = buffer, cursor, room
-        self._told, self._announced_at = Progress(0, 0, []), -math.inf
+        self._told, self._announced_at = ReceiverProgress(0, 0, []), -math.inf
         self._bytes_since_told, self._has_new_probe = 0, False
 
     def receive(self, run: Run, origin: Address, now: float) -> None:
@@ -79,7 +86,7 @@ class Reporting:
 
     def _describe(self) -> bytes:
         position = self._cursor.position
-        self._told = Progress(position, min(self._room(), MAX_ROOM), self._holes(position))
+        self._told = ReceiverProgress(position, min(self._room(), MAX_ROOM), self._holes(position))
         self._bytes_since_told = 0
         return self._told.encode()
 

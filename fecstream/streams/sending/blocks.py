@@ -7,7 +7,7 @@ from typing import NamedTuple
 from fecstream.core import Job
 from fecstream.packets import Packets
 from fecstream.streams.events import SenderStats
-from fecstream.streams.sending.outbox import Outbox
+from fecstream.streams.sending.queue import PacketQueue
 from fecstream.wire import frames
 from fecstream.wire.decoding import BlockShape, lane_for
 from fecstream.wire.header import Header, Kind, seed_for
@@ -24,14 +24,16 @@ class BlockPlan(NamedTuple):
 class BlockWriter:
     """Fills one block at a time.
 
-    In the outbox, a block's repair stands before the next block's source. That is what lets a
+    In the packet queue, a block's repair stands before the next block's source. That is what lets a
     receiver take a later block as evidence that nothing more will come for an earlier one.
     """
 
     plan: BlockPlan
 
-    def __init__(self, packer: Packer, outbox: Outbox, stats: SenderStats, position: int) -> None:
-        self._packer, self._outbox, self._stats = packer, outbox, stats
+    def __init__(
+        self, packer: Packer, queue: PacketQueue, stats: SenderStats, position: int
+    ) -> None:
+        self._packer, self._queue, self._stats = packer, queue, stats
         self.first_sequence = 0
         self.start_at(position)
 
@@ -51,7 +53,7 @@ class BlockWriter:
             self._source.append(source := frames.pack(labels[first:end], payloads[first:end]))
             self._symbol_size = max(self._symbol_size, source.lengths.item(source.lengths.argmax()))
             header = Header(Kind.STREAM, self._packer.session, self.position, self.seed, age=age)
-            self._outbox.add(self._packer.pack(header, self.k, source))
+            self._queue.add(self._packer.pack(header, self.k, source))
             self.k, first = self.k + end - first, end
             if self.k >= self.plan.size:
                 self.close()
@@ -61,7 +63,7 @@ class BlockWriter:
         if not self.k:
             return
         if repair := self.plan.repair(self.k):
-            self._outbox.add(self._encoding(repair))
+            self._queue.add(self._encoding(repair))
         self._stats.blocks += 1
         self._stats.repair_packets += repair
         self.start_at(self.position + self.k)
@@ -75,4 +77,4 @@ class BlockWriter:
             return packer.pack(header, header.k, rows(header.code().encode(matrix(source, size))))
 
         lane = lane_for(BlockShape(self.k, repair, self.seed, size))
-        return Job(lane, encode, self._outbox.put_back)
+        return Job(lane, encode, self._queue.put_back)

@@ -13,8 +13,8 @@ from fecstream.streams import format
 from fecstream.streams.config import SenderConfig
 from fecstream.streams.events import SenderStats
 from fecstream.streams.sending.blocks import BlockPlan, BlockWriter
-from fecstream.streams.sending.outbox import Outbox
 from fecstream.streams.sending.planner import Repair, RepairPlanner
+from fecstream.streams.sending.queue import PacketQueue
 from fecstream.streams.sending.redundancy import FixedShare, LossModel
 from fecstream.wire import frames, protection
 from fecstream.wire.header import MAX_BLOCK_BYTES, MAX_REPAIR, Header, Kind
@@ -35,13 +35,13 @@ class Path(NamedTuple):
 
 
 class Coder:
-    """Puts frames, their repair and marks into the outbox."""
+    """Puts frames, their repair and marks into the packet queue."""
 
     def __init__(
-        self, packer: Packer, outbox: Outbox, stats: SenderStats, position: int, now: float
+        self, packer: Packer, queue: PacketQueue, stats: SenderStats, position: int, now: float
     ) -> None:
-        self.blocks = BlockWriter(packer, outbox, stats, position)
-        self._packer, self._outbox, self._stats, self._started = packer, outbox, stats, now
+        self.blocks = BlockWriter(packer, queue, stats, position)
+        self._packer, self._queue, self._stats, self._started = packer, queue, stats, now
         self._path = Path()
         self._planner: RepairPlanner | None = None
         self._encoder = WindowEncoder(packer.session)
@@ -98,7 +98,7 @@ class Coder:
         else:
             source = frames.pack(labels[:count], payloads[:count])
             self._encoder.add(first, source.to_list())
-            self._outbox.add(self.pack_live(first, source, now))
+            self._queue.add(self.pack_live(first, source, now))
             self.blocks.start_at(first + count)
         planner.note_source(first, count, now)
         self.tick(now, len(labels) - count + waiting)
@@ -133,7 +133,7 @@ class Coder:
             body += format.MARK_LATENCY.pack(self._latency_field)
         session, age = self._packer.session, self.age(now)
         header = Header(Kind.STREAM_MARK, session, blocks.position, blocks.seed, age=age)
-        self._outbox.add(self._packer.pack(header, self._marks, Packets.of([body])))
+        self._queue.add(self._packer.pack(header, self._marks, Packets.of([body])))
         self._marks += 1
 
     def pack_live(self, first: int, source: Packets, now: float, flags: int = 0) -> Packets:
@@ -160,11 +160,11 @@ class Coder:
             Kind.WINDOW_REPAIR, packer.session, window.first, self._latency_field, window.length
         )
         is_light = count * window.length * self._config.packet_size <= _MOST_INLINE
-        self._outbox.add(
+        self._queue.add(
             Job(
                 Lane.INLINE if is_light else Lane.CODING,
                 lambda: packer.pack(header, number, rows(encode())),
-                self._outbox.put_back,
+                self._queue.put_back,
             )
         )
 

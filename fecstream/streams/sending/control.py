@@ -12,7 +12,14 @@ from fecstream.feedback.sender import Feedback, Heard
 from fecstream.packets import Packets
 from fecstream.streams.config import SenderConfig
 from fecstream.streams.events import SenderStats
-from fecstream.streams.format import MAX_ROOM, MAX_TIMEOUT, NO_PROMISE, RESENT, Progress, Status
+from fecstream.streams.format import (
+    MAX_ROOM,
+    MAX_TIMEOUT,
+    NO_PROMISE,
+    RESENT,
+    ReceiverProgress,
+    Status,
+)
 from fecstream.streams.sending.audience import Audience
 from fecstream.streams.sending.coding import Coder, Path
 from fecstream.streams.sending.floor import RateFloor
@@ -170,7 +177,7 @@ class Control:
     def receive(self, run: Run, origin: Address, now: float) -> None:
         feedback = self._feedback
         for heard in feedback.receive(run, origin, now):
-            progress = Progress.decode(heard.body)
+            progress = ReceiverProgress.decode(heard.body)
             if progress and progress.position <= self._sent.end:
                 self._take(heard, progress, now)
             else:
@@ -197,7 +204,7 @@ class Control:
         gap = _SHORTEST_GAP if is_lossy and is_busy else self._gap
         return self._probed_at + gap if awaits_answer else math.inf
 
-    def _take(self, heard: Heard, progress: Progress, now: float) -> None:
+    def _take(self, heard: Heard, progress: ReceiverProgress, now: float) -> None:
         limit = self._sent.offset_of(progress.position) + min(progress.room, MAX_ROOM)
         probed = self._probes.get(heard.probe)
         if not probed or not self._audience.note(heard.receiver, progress.position, limit):

@@ -14,7 +14,7 @@ from fecstream.streams.sending.advice import RepairWatch
 from fecstream.streams.sending.backlog import MESSAGE_COST, Backlog, cost, count_within
 from fecstream.streams.sending.coding import Coder
 from fecstream.streams.sending.control import Control
-from fecstream.streams.sending.outbox import Outbox
+from fecstream.streams.sending.queue import PacketQueue
 from fecstream.streams.sending.spacing import LARGE_MESSAGE
 from fecstream.values import Address
 from fecstream.wire import frames, protection
@@ -33,7 +33,7 @@ _PACKING_SECONDS = 0.002
 
 
 class StreamSender(Core[Never]):
-    """Messages wait in a backlog. Whenever the outbox is empty, they move there as packets.
+    """Messages wait in a backlog. Whenever the packet queue is empty, they move there as packets.
 
     Where it matters when a frame leaves, only a moment's worth of the link moves at a time.
     """
@@ -53,10 +53,10 @@ class StreamSender(Core[Never]):
         self.room = 0
         """The bytes that may still be queued. A caller that can wait does so until it is over 0."""
         self.packet_size, self._overhead = config.packet_size, packer.overhead
-        self._backlog, self._outbox = Backlog(max_queue_age), Outbox(self.jobs)
+        self._backlog, self._queue = Backlog(max_queue_age), PacketQueue(self.jobs)
         self._labels: Sequence[int] = ()  # with the payloads, frames that are yet to be packed
         self._payloads: list[bytes] = []
-        self._coder = Coder(packer, self._outbox, self.stats, position, now)
+        self._coder = Coder(packer, self._queue, self.stats, position, now)
         self._coder.configure(config)
         self._control: Control | None = None
         if config.feedback:
@@ -65,7 +65,7 @@ class StreamSender(Core[Never]):
                 frozenset({Kind.REPORT}), config.key, self._control.report_stats
             )
         self._watch = RepairWatch(now)
-        self._capacity = self._room_in_outbox = 0
+        self._capacity = self._room_in_queue = 0
         self._sequence = position  # of the next message
         self._next_mark = now + (0 if config.latency or config.feedback else MARK_INTERVAL)
         self._marked_at = now
@@ -79,16 +79,16 @@ class StreamSender(Core[Never]):
 
     @property
     def deadline(self) -> float:
-        if self._outbox.is_empty:
+        if self._queue.is_empty:
             due = min(self._next_mark, self._coder.deadline)
         else:
-            due = self._outbox.deadline
+            due = self._queue.deadline
         return min(due, self._control.deadline) if self._control else due
 
     @property
     def is_idle(self) -> bool:
         """Has it given out every packet that it has been asked to send?"""
-        return self._outbox.is_empty and not (
+        return self._queue.is_empty and not (
             self._backlog.messages or self._labels or self._is_ending or self._endings_left
         )
 
@@ -148,34 +148,34 @@ class StreamSender(Core[Never]):
     def tick(self, now: float, is_drained: bool) -> None:
         if self._control:
             self._control.tick(now)
-        if self._outbox.is_empty:
-            self._fill_outbox(now)
+        if self._queue.is_empty:
+            self._fill_queue(now)
         else:
-            self._outbox.spacer.tick(now)
+            self._queue.spacer.tick(now)
 
     def poll_transmit(self, now: float, budget: int) -> Transmit | None:
-        if self._outbox.is_empty and not self.is_idle:
-            self._fill_outbox(now)
+        if self._queue.is_empty and not self.is_idle:
+            self._fill_queue(now)
         if self._control is None:
-            transmit = self._poll_outbox(now, budget)
-        elif self._outbox.start_encoding():  # which congestion control must not take for a pause
+            transmit = self._poll_queue(now, budget)
+        elif self._queue.start_encoding():  # which congestion control must not take for a pause
             return None
         else:
-            transmit = self._control.poll_transmit(now, budget, self._poll_outbox)
+            transmit = self._control.poll_transmit(now, budget, self._poll_queue)
         if transmit:
             self.stats.packets += len(transmit.packets)
             self.stats.bytes += transmit.packets.size
         return transmit
 
-    def _poll_outbox(self, now: float, budget: int) -> Transmit | None:
-        if (packets := self._outbox.take(now, budget)) is None:
+    def _poll_queue(self, now: float, budget: int) -> Transmit | None:
+        if (packets := self._queue.take(now, budget)) is None:
             return None
-        if self._outbox.is_empty:
+        if self._queue.is_empty:
             if self._control:
                 self._control.note_drained(now)
             if not self._labels:
-                self.room += self._room_in_outbox
-                self._room_in_outbox = 0
+                self.room += self._room_in_queue
+                self._room_in_queue = 0
         return Transmit(packets)
 
     def _fit_capacity(self) -> None:
@@ -184,9 +184,9 @@ class StreamSender(Core[Never]):
         self.room += capacity - self._capacity
         self._capacity = capacity
 
-    def _fill_outbox(self, now: float) -> None:
-        if self._outbox.spacer.is_active and not self._labels and self._coder.deadline == math.inf:
-            self._outbox.spacer.stop()
+    def _fill_queue(self, now: float) -> None:
+        if self._queue.spacer.is_active and not self._labels and self._coder.deadline == math.inf:
+            self._queue.spacer.stop()
         self._pack(now)  # first, so that no message waits for repair
         if now >= self._coder.deadline:
             self._coder.tick(now)
@@ -197,7 +197,7 @@ class StreamSender(Core[Never]):
         if control := self._control:
             has_frames = bool(self._labels or self._backlog.messages)
             control.is_waiting = self._is_ending or (has_frames and control.credit <= 0)
-            if self._outbox.is_empty:
+            if self._queue.is_empty:
                 control.note_drained(now)
         if now >= self._next_mark:
             self._add_mark(now)
@@ -239,10 +239,10 @@ class StreamSender(Core[Never]):
         self._labels, self._payloads = labels, payloads
         self._sequence += len(messages)
         self.stats.messages_sent += len(messages)
-        self._room_in_outbox += cost(messages)
+        self._room_in_queue += cost(messages)
         is_split = len(labels) > len(messages)
         if is_split and self.rate == math.inf and max(map(len, messages)) > LARGE_MESSAGE:
-            self._outbox.spacer.start(now)
+            self._queue.spacer.start(now)
         return True
 
     def _drop_expired(self, now: float) -> None:

@@ -11,7 +11,7 @@ from fecstream.streams.sending.spacing import BurstSpacer
 _PACKETS_PER_TRANSMIT = 256
 
 
-class Outbox:
+class PacketQueue:
     """Repair stands in it as a job, which starts only in its turn, so that no source waits."""
 
     def __init__(self, jobs: deque[Job[Any]]) -> None:
