@@ -1,4 +1,4 @@
-"""Draws docs/performance.png from the first table of docs/performance.md.
+"""Draws docs/performance.png from the tables of the manual.
 
 python -m benchmarks.chart
 """
@@ -9,32 +9,49 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
+DOCS = Path(__file__).parent.parent / "docs"
 
 
-def first_table():
-    """Each row's work (carried down where its cell is empty), tool, number and unit."""
-    lines = itertools.dropwhile(lambda line: not line.startswith("|"), PAGE.read_text().split("\n"))
-    work = ""
-    for line in list(itertools.takewhile(str.strip, lines))[2:]:
-        first, tool, figure, *_ = (cell.strip() for cell in line.strip("|").split("|"))
-        number, unit = re.fullmatch(r"([\d,]+) (.*)", figure).groups()
-        yield (work := first or work), tool, int(number.replace(",", "")), unit
+def table(page, heading):
+    """The rows of the first table under a heading, without its header."""
+    lines = (DOCS / page).read_text().partition(f"## {heading}\n")[2].split("\n")
+    rows = itertools.takewhile(str.strip, itertools.dropwhile(lambda line: line[:1] != "|", lines))
+    return [[cell.strip().replace("`", "") for cell in row.strip("|").split("|")] for row in rows][
+        2:
+    ]
+
+
+def number_in(cell):
+    return float(re.match(r"[\d,.]+", cell)[0].replace(",", ""))
+
+
+def comparisons():
+    """Each one's title and unit, and the figure of each tool."""
+    long_link = table("feedback.md", "Beside TCP and uftp")[:4]
+    speeds = {row[0].rpartition(": ")[2]: number_in(row[3]) for row in long_link}
+    yield "50 MB over 100 Mbit/s, a round trip of 100 ms and 10% loss", "Mbit/s", speeds
+    delays = {row[0]: number_in(row[2]) for row in table("performance-live.md", "Against SRT")}
+    yield "Video over the same link: the median delay (less is better)", "ms", delays
+    rows = table("performance.md", "Beside other tools")
+    starts = [index for index, row in enumerate(rows) if row[0]]
+    for first, end in itertools.pairwise([*starts, len(rows)]):
+        speeds = {row[1]: number_in(row[2]) for row in rows[first:end]}
+        yield f"{rows[first][0]}, at 10% loss", rows[first][2].partition(" ")[2], speeds
 
 
 def main():
-    groups = [list(rows) for _, rows in itertools.groupby(first_table(), lambda row: row[0])]
-    figure = Figure(figsize=(8, 5), layout="constrained")
-    panels = figure.subplots(len(groups), height_ratios=[len(rows) for rows in groups])
-    for panel, rows in zip(panels, groups, strict=True):
-        works, tools, numbers, units = zip(*rows[::-1], strict=True)
-        colours = ["#1f6feb" if "fecstream" in tool else "#9aa4af" for tool in tools]
+    groups = list(comparisons())
+    figure = Figure(figsize=(8.5, 7.5), layout="constrained")
+    panels = figure.subplots(len(groups), height_ratios=[len(group[2]) for group in groups])
+    for panel, (title, unit, figures) in zip(panels, groups, strict=True):
+        tools, numbers = zip(*reversed(figures.items()), strict=True)
+        colours = ["#1f6feb" if re.match("fecstream|tunnel", tool) else "#9aa4af" for tool in tools]
         bars = panel.barh(tools, numbers, color=colours)
-        panel.bar_label(bars, [f"{number:,} {units[0]}" for number in numbers], padding=4)
-        panel.set_title(works[0], loc="left")
-        panel.set(xticks=[], xlim=(0, 1.3 * max(numbers)), frame_on=False)
+        panel.bar_label(bars, [f"{number:,g} {unit}" for number in numbers], padding=4)
+        panel.set_title(title, loc="left", fontsize=11)
+        panel.set(xticks=[], xlim=(0, 1.35 * max(numbers)), frame_on=False)
         panel.tick_params(left=False)
-    figure.savefig(PAGE.with_suffix(".png"), dpi=100)
+    figure.savefig(DOCS / "performance.png", dpi=100)
 
 
 if __name__ == "__main__":

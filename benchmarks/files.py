@@ -28,7 +28,6 @@ from benchmarks.harness import (
     wait_until,
 )
 from benchmarks.transfer import fastest, fecstream, flute_alc, transfer, udpcast
-from fecstream import Key
 from fecstream.values import format_rate
 from fecstream.wire.header import Kind
 from tests.commands import Running, run
@@ -57,9 +56,9 @@ def show(label, size, result, rate, note=""):
     )
 
 
-def ours(near, far, path, label, runs=3, **named):
+def ours(near, far, path, label, runs=3):
     """The median of several runs."""
-    results = [fastest(near, far, fecstream, path, *HALF, **named) for _ in range(runs)]
+    results = [fastest(near, far, fecstream, path, *HALF) for _ in range(runs)]
     result, rate = sorted(results, key=lambda each: each[0].seconds)[runs // 2]
     show(label, path.stat().st_size, result, rate, [round(each.seconds, 2) for each, _ in results])
     return result.seconds
@@ -78,20 +77,6 @@ def peers():
     for name, taken in seconds.items():
         share = 1.5 * GB / 1368 / taken / limit
         print(f"{name}: {share:.0%} of raw; fecstream is {taken / seconds['fecstream']:.1f} x")
-
-
-def variants():
-    """The same file at 10% loss, at 30%, and with a key."""
-    with link(0.1) as (near, far), sample(GB) as path:
-        Key.generate().write(key := path.with_name("key"))
-        limit = raw_limit(near, far, 1400, 0.1)
-        seconds = {"10% loss": ours(near, far, path, "10% loss")}
-        seconds["with a key"] = ours(near, far, path, "with a key", key=key)
-        far.set_loss(0.3)
-        seconds["30% loss"] = ours(near, far, path, "30% loss")
-    for name, taken in seconds.items():
-        share = 1.5 * GB / 1368 / taken / limit
-        print(f"{name}: {seconds['10% loss'] / taken:.0%} of the first, {share:.0%} of raw")
 
 
 def scale():
@@ -215,4 +200,4 @@ def multicast():
 
 
 if __name__ == "__main__":
-    main(__doc__, peers, variants, scale, carousel, flood, reliability, multicast)
+    main(__doc__, peers, scale, carousel, flood, reliability, multicast)

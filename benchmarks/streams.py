@@ -15,7 +15,7 @@ import tempfile
 import time
 
 from benchmarks.harness import PORT, Child, Usage, link, main, raw_limit
-from fecstream import ClosedError, Key, open_receiver, open_sender
+from fecstream import ClosedError, open_receiver, open_sender
 from tests.commands import Running
 
 SIZE = 1200
@@ -68,10 +68,6 @@ class Stalls:
         asyncio.get_running_loop().call_later(0.001, self._tick)
 
 
-class Evenly(float):
-    """A rate that the sender keeps by spinning. Otherwise it sleeps, and sends in 1 ms bursts."""
-
-
 async def numbers(count, rate):
     """Runs of message numbers, each when its time has come."""
     start, sent = time.monotonic(), 0
@@ -81,7 +77,7 @@ async def numbers(count, rate):
         sent = int(due)
         is_ahead = (time.monotonic() - start) * rate < sent + 64
         pause = max(0.001, start + sent / rate - time.monotonic())
-        await asyncio.sleep(pause if is_ahead and not isinstance(rate, Evenly) else 0)
+        await asyncio.sleep(pause if is_ahead else 0)
 
 
 async def fec_sender(address, count, rate, options, watch=False):
@@ -93,9 +89,9 @@ async def fec_sender(address, count, rate, options, watch=False):
     yield stalls and stalls.longest
 
 
-async def fec_receiver(watch=False, key=None):
+async def fec_receiver(watch=False):
     tally = Tally()
-    async with open_receiver(f":{PORT}", once=True, key=key) as receiver:
+    async with open_receiver(f":{PORT}", once=True) as receiver:
         stalls = Stalls() if watch else None
         yield
         with contextlib.suppress(ClosedError):
@@ -167,7 +163,7 @@ def run_plain(near, far, count, rate):
 
 
 def run_fec(near, far, count, rate, **options):
-    with Child(far, fec_receiver, False, options.get("key")) as receiver:
+    with Child(far, fec_receiver) as receiver:
         next(receiver)
         with Child(near, fec_sender, (far.ipv4, PORT), count, rate, options):
             return next(receiver)
@@ -252,25 +248,6 @@ def tunnel():
             far.set_loss(0)
             theirs.append(lossless_rate(by_relays))
     compare("tunnel", ours, theirs, limit)
-
-
-def latency():
-    """Milliseconds from `send` to `recv` on a clean link, against plain uvloop, in turns."""
-    keyed = {"key": Key.generate()}
-    cases = [(100, {}), (Evenly(100), {}), (100, keyed)]
-    cases += [(10_000, {}), (Evenly(10_000), {}), (10_000, keyed)]
-    with link(0) as (near, far):
-        for rate, options in cases:
-            plain, fec, count = Tally(), Tally(), int(2 * rate)
-            for _ in range(4):
-                plain.delays += run_plain(near, far, count, rate).delays
-                fec.delays += run_fec(near, far, count, rate, **options).delays
-            print(
-                f"{rate:6.0f} a second, {'spinning' if isinstance(rate, Evenly) else 'sleeping'}"
-                f"{', with a key' if options else ''}: median {fec.delay_ms(50):.3f}, "
-                f"plain {plain.delay_ms(50):.3f}, "
-                f"added {fec.delay_ms(50) - plain.delay_ms(50):.3f}; 99% {fec.delay_ms(99):.2f}"
-            )
 
 
 def losses():
@@ -374,4 +351,4 @@ def idle():
 
 
 if __name__ == "__main__":
-    main(__doc__, throughput, tunnel, latency, losses, slow_losses, stalls, live_stalls, idle)
+    main(__doc__, throughput, tunnel, losses, slow_losses, stalls, live_stalls, idle)

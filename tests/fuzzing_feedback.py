@@ -23,6 +23,7 @@ from tests.forging import checksummed, fields, forge
 from tests.fuzzing import number
 from tests.simulation import VirtualDriver
 
+_LONGEST_EXACT_TIME = 2**51 / 1e6  # 71 years; a float holds no more to the microsecond
 _CEILING, _LONGEST_REPORT = 2e6, 700
 
 
@@ -89,7 +90,11 @@ def fuzz_feedback_parsers(chance):
         ]:
             with contextlib.suppress(FormatError):
                 message = kind.decode(damaged(chance, body) if body else body)
-                assert kind.decode(message.encode())[:2] == message[:2]
+                again = kind.decode(message.encode())
+                if kind is Probe and message.sent_at > _LONGEST_EXACT_TIME:
+                    assert math.isclose(again.sent_at, message.sent_at, rel_tol=1e-15)
+                    again = again._replace(sent_at=message.sent_at)
+                assert again[:2] == message[:2]
     return 100
 
 

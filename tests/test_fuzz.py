@@ -19,6 +19,10 @@ def test_hostile_input_breaks_nothing(target, seed):
     assert target(random.Random(seed)) > 0
 
 
+def test_a_block_that_is_opened_again_with_shorter_symbols_breaks_nothing():
+    assert fuzzing.fuzz_stream(random.Random(94)) > 0
+
+
 @given(st.lists(st.binary(max_size=80), max_size=20), st.sampled_from([None, bytes(32)]))
 def test_any_bytes_behind_a_valid_checksum_are_admitted_or_counted(tails, key):
     stats = PacketStats()

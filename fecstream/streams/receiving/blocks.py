@@ -17,7 +17,7 @@ from fecstream.wire.counters import Drop, drop
 from fecstream.wire.decoding import BlockShape, Decoded, decode, lane_for
 from fecstream.wire.header import MAX_BLOCK_SYMBOLS, Run
 from fecstream.wire.packer import matrix, rows
-from fecstream.wire.table import ORIGIN, POSITION, RECOVERED, Table
+from fecstream.wire.table import LENGTH, ORIGIN, POSITION, RECOVERED, Table
 
 _BLOCK_COST, _RUN_COST, _SYMBOL_COST = 1024, 512, 128  # what Python spends, beside the bytes
 _EAGER_ATTEMPTS = 16
@@ -114,7 +114,9 @@ class BlockRecovery:
             block = self._decodable.pop(next(iter(self._decodable)))
             if block.shape and block.is_worth_decoding:
                 held = self._buffer.read(block.start, block.start + block.shape.k)
-                source, repair = held[held[:, ORIGIN] == block.start], block.repair.copy()
+                # A block that was retired and opened again has not checked its earlier frames.
+                fits = held[:, LENGTH] <= block.shape.symbol_size
+                source, repair = held[fits & (held[:, ORIGIN] == block.start)], block.repair.copy()
                 run = functools.partial(_recover, block.start, block.shape, source, repair)
                 done = functools.partial(self._decoded, block, on_recovered)
                 return Job(lane_for(block.shape), run, done)
