@@ -16,9 +16,8 @@ def table(page, heading):
     """The rows of the first table under a heading, without its header."""
     lines = (DOCS / page).read_text().partition(f"## {heading}\n")[2].split("\n")
     rows = itertools.takewhile(str.strip, itertools.dropwhile(lambda line: line[:1] != "|", lines))
-    return [[cell.strip().replace("`", "") for cell in row.strip("|").split("|")] for row in rows][
-        2:
-    ]
+    cells = [row.replace("`", "").strip("|").split("|") for row in rows]
+    return [[cell.strip() for cell in row] for row in cells[2:]]
 
 
 def number_in(cell):
