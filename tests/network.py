@@ -126,9 +126,12 @@ class Host:
             f"address add {self.ipv6.replace('fd77', 'fe80')}/64 dev e0 nodad",
             "route add 224.0.0.0/4 dev e0",
         )
-        # A link comes up a moment after it is told to, and drops packets until then.
         _wait_for_link(self._switch, self._port, "state forwarding")
-        _wait_for_link(self.namespace, "e0", "state UP")
+        self.wait_for_link("e0")
+
+    def wait_for_link(self, name: str) -> None:
+        """A link comes up a moment after it is told to, and drops packets until then."""
+        _wait_for_link(self.namespace, name, "state UP")
 
     def _command(self, argv: Argv) -> Argv:
         if self._names:  # `ip netns exec` gives the command a mount namespace of its own

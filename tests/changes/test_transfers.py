@@ -77,6 +77,8 @@ def beyond(network, near, far):
         "link set e1 up", "address add 10.78.0.2/24 dev e1", "route add default via 10.78.0.1"
     )
     near.ip(f"route add 10.78.0.0/24 via {far.ipv4}")
+    for host in far, beyond:
+        host.wait_for_link("e1")
     return beyond
 
 

@@ -76,7 +76,7 @@ def test_a_packet_beyond_the_mtu_is_refused_by_name(tmp_path):
         arguments = "send", write(tmp_path / "file", 100_000), "--to", f"{far.ipv4}:9"
         sender = Running(*arguments, "--packet-size", 1400, host=near)
         assert sender.finish() == 1
-    assert "packet_size" in sender.stderr.splitlines()[-1]
+    assert "--packet-size" in sender.stderr.splitlines()[-1]
 
 
 async def test_a_stream_reaches_a_group():

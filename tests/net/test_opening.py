@@ -43,6 +43,8 @@ def two_ways(network):
             address add fe80::78:{number}/64 dev e1 nodad
         """
         host.run(["ip", "-batch", "-"], input=script)
+    for host in near, far:
+        host.wait_for_link("e1")
     return near, far
 
 
