@@ -69,6 +69,9 @@ def demo(file: Path | None, size: int, seed: int, only: str | None, **settings: 
         del scenarios["feedback"]
     columns, problems = [], []
     with tempfile.TemporaryDirectory(prefix="fecstream-demo-") as folder:
+        if (needed := size * (1 if file else 2)) > (free := shutil.disk_usage(folder).free):
+            room = f"{format_bytes(needed)} under TMPDIR, which has {format_bytes(free)} free"
+            raise ArgumentError(f"this demo needs {room}")
         file, out = (
             file or _generate(Path(folder, "generated.bin"), size, seed),
             Path(folder, "out"),
@@ -87,7 +90,7 @@ def demo(file: Path | None, size: int, seed: int, only: str | None, **settings: 
             columns.append(_column(size, scenario, outcome) | {"hashes": verdict})
     print_table([(label, *(column[label] for column in columns)) for label in columns[0]])
     if problems:
-        raise FecError(problems[0])
+        raise FecError("; ".join(problems))
 
 
 def _scenario(

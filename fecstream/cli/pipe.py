@@ -30,7 +30,12 @@ def pipe() -> None:
 @options.repair_option
 @option("--rate", type=RATE, help="Bits per second, or max.  [default: 100M; max with --feedback]")
 @option("--latency", type=DURATION, help="The longest that recovery may delay a byte.")
-@option("--feedback", is_flag=True, default=None, help="Let receivers report, and lose nothing.")
+@option(
+    "--feedback",
+    is_flag=True,
+    default=None,
+    help="Ask for reports. Without --latency, lose nothing.",
+)
 @option("--timeout", type=DURATION, help="The longest wait for a receiver.  [default: 30s]")
 @option("--min-rate", type=RATE, help="Leave behind a receiver that cannot take this much.")
 @options.packet_size_option

@@ -34,10 +34,10 @@ async def _until_signalled(coroutine: Coroutine[Any, Any, Result]) -> Result:
     task, loop = asyncio.ensure_future(coroutine), asyncio.get_running_loop()
     # Nothing can cancel a compilation, or a write to a pipe that nobody reads.
     watchdog = threading.Timer(_CLEAN_UP_SECONDS, _exit_at_once)
-    watchdog.daemon = True
+    watchdog.daemon, is_first = True, threading.Lock()
 
     def interrupt(*_: object) -> None:
-        if watchdog.ident is None:
+        if is_first.acquire(blocking=False):  # another signal may come during this handler
             watchdog.start()
             loop.call_soon_threadsafe(task.cancel)
 

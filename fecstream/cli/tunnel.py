@@ -35,7 +35,7 @@ def _common_options(command: Command) -> Command:
         option("--latency", type=DURATION, help="The longest that recovery may delay a datagram."),
         # Two flags, not one and its opposite: they concern opposite directions.
         option("--feedback", is_flag=True, help="Ask for reports on what this end sends."),
-        option("--no-feedback", is_flag=True, help="Never report on what this end receives."),
+        option("--no-feedback", is_flag=True, help="Ignore the far end's --feedback."),
         option("--min-rate", type=RATE, help="Stop slowing down for a far end below this rate."),
         option("--max-delay", type=DURATION, help="How long a block stays open.  [default: 20ms]"),
         option("--block-size", type=int, help="The most packets in a block.  [default: 1024]"),

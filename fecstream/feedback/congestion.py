@@ -24,6 +24,7 @@ from collections import deque
 from fecstream.feedback.delay import QueueWatch
 from fecstream.feedback.disruptions import Disruptions
 from fecstream.feedback.loss import Loss
+from fecstream.feedback.restarts import Restarts
 from fecstream.feedback.steps import Baseline, Sample, Step
 
 INITIAL_RATE, LEAST_RATE = 5e6, 32e3
@@ -43,6 +44,7 @@ _LONGEST_PAUSE = 20.0  # seconds between raises
 _OWN_LOSS = 0.01  # that a raise may cost, over the cycle
 
 _SHORTEST_STEP, _FEWEST_PACKETS = 0.025, 12
+_LONGEST_STEP = 2.0  # or a low rate, which brings little evidence, could hardly rise again
 _LEAST_QUEUE, _HALF_PACKET_BITS = 0.004, 6000
 _STARTUP_QUEUE = 0.02  # a false alarm costs most at the start, when noise is not yet known
 _DEEP_QUEUE, _DEEP_BITS = 0.025, 72_000
@@ -69,7 +71,7 @@ class CongestionController:
         self.is_underused = False
         """Whether something else held the last step well under `rate`."""
         self._chance, self._queue, self._baseline = chance, QueueWatch(queue), Baseline()
-        self._disruptions = Disruptions()
+        self._disruptions, self._restarts = Disruptions(), Restarts()
         self._phase, self._gain = _Phase.RAISE, _STARTUP_GAIN
         self._began = self._round_trip = self._cycle_ends = self._next_raise = 0.0
         self._overflowed_at, self._was_full = -math.inf, False
@@ -152,7 +154,7 @@ class CongestionController:
         is_draining = self.rate < _NEARLY * self._gain * self.capacity and self.has_found_limit
         if is_draining or self._has_queue or self._baseline.is_exceeded_by(step.loss):
             return True
-        if self._overflow(step):
+        if self._overflow(step) or step.seconds > _LONGEST_STEP + self._round_trip:
             return True
         is_queue_starting = step.passed_rate < _NEARLY * step.sent_rate
         if is_queue_starting and step.seconds < 2 * self._shortest_step:
@@ -178,9 +180,18 @@ class CongestionController:
         standing = self._queue.standing.take() * self.has_found_limit
         self.capacity *= max(1 - _STANDING_YIELD * self._share * standing, _LOWER_GAIN)
         self.capacity = max(self.capacity, LEAST_RATE)
+        has_fallen_far = self._restarts.is_due(self.capacity, self._round_trip, self._began)
+        if has_fallen_far and self.has_found_limit and not self._has_queue:
+            self._restarts.note_restart(self._round_trip, self._began)
+            self._start_again()
         is_raising = self._phase is _Phase.RAISE
         gain = self._gain if is_raising else min(self._gain, self._draining_gain(step))
         self.rate = max(self.capacity * gain, LEAST_RATE)
+
+    def _start_again(self) -> None:
+        self.has_found_limit, self._phase, self._gain = False, _Phase.RAISE, _STARTUP_GAIN
+        self._next_raise, self._is_shallow = 0.0, False
+        self._cuts.clear()
 
     def _after_overflow(self, step: Step, share: float) -> None:
         """A receiver that stalls drops packets at any rate, so the rate gives way only by half."""
@@ -309,7 +320,7 @@ class CongestionController:
             self.capacity, self._next_raise, self._is_shallow = self._cuts[0][0], 0.0, False
             self._cuts.clear()
             if not self._has_cruised:  # so the limit that ended the start was none
-                self.has_found_limit, self._phase, self._gain = False, _Phase.RAISE, _STARTUP_GAIN
+                self._start_again()
         else:
             carried = _NEARLY * self._baseline.carried_at_most(step)
             if carried < _DEEPEST_GAIN * self.capacity:  # perhaps a short outage, so look soon

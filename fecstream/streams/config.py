@@ -3,12 +3,19 @@
 import math
 from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from fecstream.config import Listening, Sending
 from fecstream.settings import Duration, Rate, Size, conflict
 from fecstream.streams.format import MAX_LATENCY
 from fecstream.wire.header import MAX_BLOCK_SYMBOLS
+
+
+def _check_latency(seconds: float) -> float:
+    if not 0.001 <= seconds <= MAX_LATENCY:
+        hint = f": did you mean {seconds:g}ms?" if seconds > MAX_LATENCY else ""
+        raise ValueError(f"{seconds:g} s is not between 1 ms and {MAX_LATENCY:g} s{hint}")
+    return seconds
 
 
 class SenderConfig(Sending):
@@ -17,7 +24,7 @@ class SenderConfig(Sending):
     rate: Rate = math.inf
     block_size: Annotated[int, Field(ge=1, le=MAX_BLOCK_SYMBOLS)] = 1024
     max_delay: Duration = 0.02
-    latency: Annotated[Duration, Field(ge=0.001, le=MAX_LATENCY)] | None = None
+    latency: Annotated[Duration, AfterValidator(_check_latency)] | None = None
     feedback: bool = False
     min_rate: Rate | None = None
     reliable: bool = False

@@ -49,8 +49,8 @@ _ADVICE = {
     "read faster, or raise `memory_limit`",
     Drop.RECEIVER_BEHIND: "this receiver cannot keep up and drops packets: "
     "lower the sender's `rate`, or give the receiver a free core and a faster disk",
-    Drop.KERNEL: "the socket buffer overflowed: lower the sender's `rate`, "
-    "or raise the buffer's limit (on Linux: sysctl -w net.core.rmem_max=33554432)",
+    Drop.KERNEL: "the socket buffer overflowed: raise its limit (on Linux: sysctl -w "
+    "net.core.rmem_max=33554432), or without feedback lower the sender's `rate`",
 }
 
 

@@ -43,3 +43,10 @@ def test_the_extremes_of_loss_and_rate_still_work(command):
     assert status == 0
     assert table(output)["hashes"] == ["match"] * 2
     assert lines[0].startswith("leaving out feedback")
+
+
+def test_a_size_that_the_disk_cannot_hold_is_refused(command):
+    status, _, lines = command("demo --size 400TB")
+
+    assert status == 2
+    assert "needs 800 TB under TMPDIR" in lines[-1]

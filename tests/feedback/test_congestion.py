@@ -8,7 +8,7 @@ import pytest
 from fecstream.feedback.congestion import CongestionController
 from fecstream.feedback.steps import Sample
 from tests.feedback import scenarios
-from tests.feedback.simulation import PACKET, Cubic
+from tests.feedback.simulation import PACKET, Cubic, Link
 
 
 @pytest.mark.parametrize(
@@ -120,3 +120,18 @@ def test_a_live_stream_goes_on_without_reports_and_is_heard_again():
     flow.is_cut = False
     world.run(10)
     assert flow.feedback.loss is not None
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_a_rate_that_has_collapsed_comes_back_between_blackouts(seed):
+    world, flow, station = scenarios.alone(seed, 20e6, 0.002, loss=0.07)
+    station.reordering, link = 0.01, flow.link
+    for start in range(2, 40, 6):
+        world.at(start, setattr, flow, "is_cut", True)
+        world.at(start + 1, setattr, flow, "is_cut", False)
+    world.at(4, setattr, flow, "link", Link(2e5, 0.3))
+    world.at(22, setattr, flow, "link", link)
+    world.run(22)
+    assert flow.feedback.rate < 1e6
+    world.run(37)
+    assert flow.feedback.rate > 10e6

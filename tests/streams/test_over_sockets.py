@@ -110,6 +110,8 @@ async def test_batches_are_sent_up_to_a_bad_message_and_read_up_to_a_limit():
             with pytest.raises(ArgumentError, match="1 MiB"):
                 await sender.send_many([*messages, bytes(2**20 + 1), b"after"])
         await until(lambda: receiver.stats.messages_received == len(messages))
+        with pytest.raises(ArgumentError, match="whole number"):
+            await receiver.recv_many(2.0)
         batches = [await receiver.recv_many(limit) for limit in (1, 2, 700, None)]
     assert batches == [messages[:1], messages[1:3], messages[3:703], messages[703:]]
 

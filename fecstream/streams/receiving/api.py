@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import sys
 from collections.abc import AsyncIterator
+from numbers import Integral
 from typing import Any, Self
 
 from fecstream.errors import ArgumentError, ClosedError, FecError
@@ -69,8 +70,8 @@ class Receiver:
 
     async def recv_many(self, limit: int | None = None) -> list[bytes]:
         """All the messages that are ready, up to `limit`. Waits for the first."""
-        if limit is not None and limit < 1:
-            raise ArgumentError(f"limit must be 1 or more, not {limit}")
+        if limit is not None and not (isinstance(limit, Integral) and limit >= 1):
+            raise ArgumentError(f"limit must be a whole number of 1 or more, not {limit!r}")
         self._until_pause -= 1
         if self._until_pause < 0:
             await self._pause()

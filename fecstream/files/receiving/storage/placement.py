@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
 
-_RENAMED = "%r cannot have its name here: see %r"
+_RENAMED = "%r cannot have its name here, which is taken or not allowed: see %r"
 _LONGEST_STEM = 230  # bytes: leaves room for a suffix within the usual 255
 _RECENT_COPIES = 3
 _BAD_NAME = {errno.EINVAL, errno.EILSEQ, errno.ENOENT, errno.EPERM}  # drivers do not agree
