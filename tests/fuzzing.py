@@ -14,6 +14,7 @@ import logging
 import random
 import sys
 import tempfile
+import time
 import zlib
 from pathlib import Path
 
@@ -222,13 +223,14 @@ def fuzz_files(chance):
 
 
 TARGETS = [fuzz_parser, fuzz_manifest, fuzz_stream, fuzz_live_stream, fuzz_reports, fuzz_files]
+MOST_SECONDS = 180  # for each target, since some make only a few inputs a second
 
 if __name__ == "__main__":
     logging.disable()
     inputs, wanted = collections.Counter(), int(sys.argv[1])
     for target in TARGETS:
-        seed = 0
-        while inputs[target] < wanted / len(TARGETS):
+        seed, end = 0, time.monotonic() + MOST_SECONDS
+        while inputs[target] < wanted / len(TARGETS) and time.monotonic() < end:
             try:
                 inputs[target] += target(random.Random(seed := seed + 1))
             except BaseException as error:

@@ -44,7 +44,6 @@ _LONGEST_PAUSE = 20.0  # seconds between raises
 _OWN_LOSS = 0.01  # that a raise may cost, over the cycle
 
 _SHORTEST_STEP, _FEWEST_PACKETS = 0.025, 12
-_LONGEST_STEP = 2.0  # or a low rate, which brings little evidence, could hardly rise again
 _LEAST_QUEUE, _HALF_PACKET_BITS = 0.004, 6000
 _STARTUP_QUEUE = 0.02  # a false alarm costs most at the start, when noise is not yet known
 _DEEP_QUEUE, _DEEP_BITS = 0.025, 72_000
@@ -154,7 +153,7 @@ class CongestionController:
         is_draining = self.rate < _NEARLY * self._gain * self.capacity and self.has_found_limit
         if is_draining or self._has_queue or self._baseline.is_exceeded_by(step.loss):
             return True
-        if self._overflow(step) or step.seconds > _LONGEST_STEP + self._round_trip:
+        if self._overflow(step):
             return True
         is_queue_starting = step.passed_rate < _NEARLY * step.sent_rate
         if is_queue_starting and step.seconds < 2 * self._shortest_step:
