@@ -117,9 +117,9 @@ class CongestionController:
         if sample.sent_at - first.sent_at < self._shortest_step or packets < _FEWEST_PACKETS:
             return
         step = Step.between(first, sample, burstiness)
-        if self._is_conclusive(step):
+        if self._is_conclusive(step) or (self.has_found_limit and now >= self._restarts.due):
             was_raising = self._phase is _Phase.RAISE and self.has_found_limit
-            self._finish(step)
+            self._finish(step, now)
             self._begin_step(now)
             self._end_of_raise = first if was_raising and self._phase is _Phase.LOWER else None
 
@@ -161,7 +161,7 @@ class CongestionController:
         excess = 1 - 1 / max(self._gain, _RAISE_GAIN)
         return step.loss.packets >= self._baseline.packets_to_notice(excess, step.loss)
 
-    def _finish(self, step: Step) -> None:
+    def _finish(self, step: Step, now: float) -> None:
         self.is_underused = step.sent_rate < _LOWER_GAIN * self.rate
         may_be_tcp = step.loss.share < _CLEAN and self._disruptions.reordering < _IN_ORDER
         self._queue.end_step(self._least_queue, self._share, may_be_tcp)
@@ -179,9 +179,9 @@ class CongestionController:
         standing = self._queue.standing.take() * self.has_found_limit
         self.capacity *= max(1 - _STANDING_YIELD * self._share * standing, _LOWER_GAIN)
         self.capacity = max(self.capacity, LEAST_RATE)
-        has_fallen_far = self._restarts.is_due(self.capacity, self._round_trip, self._began)
-        if has_fallen_far and self.has_found_limit and not self._has_queue:
-            self._restarts.note_restart(self._round_trip, self._began)
+        self._restarts.note_capacity(self.capacity, self._round_trip, now)
+        if self.has_found_limit and now >= self._restarts.due and not self._has_queue:
+            self._restarts.note_restart(self._round_trip, now)
             self._start_again()
         is_raising = self._phase is _Phase.RAISE
         gain = self._gain if is_raising else min(self._gain, self._draining_gain(step))

@@ -7,7 +7,7 @@ packets that the rate would take minutes to climb back, and the next disturbance
 import math
 
 _FALL = 6  # times below the highest rate so far
-_FIRST_WAIT, _LONGEST_WAIT = 0.5, 16.0
+_FIRST_WAIT, _LONGEST_WAIT = 0.5, 8.0
 _FIRST_ROUND_TRIPS, _MOST_ROUND_TRIPS = 10, 100
 
 
@@ -16,17 +16,16 @@ class Restarts:
 
     def __init__(self) -> None:
         self._peak = self._wait = 0.0
-        self._due = math.inf
+        self.due = math.inf
 
-    def is_due(self, capacity: float, round_trip: float, now: float) -> bool:
+    def note_capacity(self, capacity: float, round_trip: float, now: float) -> None:
         self._peak = max(self._peak, capacity)
         if capacity * _FALL > self._peak:
-            self._due = math.inf
-        elif self._due == math.inf:
+            self.due = math.inf
+        elif self.due == math.inf:
             self._wait = max(_FIRST_WAIT, _FIRST_ROUND_TRIPS * round_trip)
-            self._due = now + self._wait
-        return now >= self._due
+            self.due = now + self._wait
 
     def note_restart(self, round_trip: float, now: float) -> None:
         self._wait = min(2 * self._wait, max(_LONGEST_WAIT, _MOST_ROUND_TRIPS * round_trip))
-        self._due = now + self._wait
+        self.due = now + self._wait
