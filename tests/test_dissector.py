@@ -10,7 +10,7 @@ import pytest
 
 from fecstream.feedback.format import Probe, Report
 from fecstream.files.numbering import Numbering, SignOfLife
-from fecstream.streams.format import Progress, Status
+from fecstream.streams.format import ReceiverProgress, Status
 from fecstream.wire.header import HEADER, Kind
 from fecstream.wire.kernels import SEALED
 from tests.compatibility import reader_feedback, recordings
@@ -88,7 +88,7 @@ def report(body):
     fields |= {"overflowed": it.has_overflowed}
     fields |= {"received_at": it.received_at * 1e6, "loss": it.loss[0] * 65_535}
     fields = named("report", fields | {"loss_packets": it.loss[1], "burstiness": it.loss[2] * 4})
-    if stream := Progress.decode(it.body):
+    if stream := ReceiverProgress.decode(it.body):
         ends = [stream.position, *(hole.stop for hole in stream.holes)]
         fields["hole.skip"] = [hole.start - ends[n] for n, hole in enumerate(stream.holes)]
         fields["hole.count"] = [len(hole) for hole in stream.holes]
@@ -167,7 +167,7 @@ def packets():
             chosen += [*alike[:: 1 + len(alike) // PER_KIND], alike[-1]]
     # Beside the recordings: a stream's report and probe, a sign of life, and a cut broadcast.
     header = next(data for data in chosen if data[7] == Kind.REPORT)[HEADER.size :]
-    holes = Progress(7, 900, [range(9, 12), range(400, 401)]).encode()
+    holes = ReceiverProgress(7, 900, [range(9, 12), range(400, 401)]).encode()
     chosen.append(packet(Kind.REPORT, Report.decode(header)._replace(body=holes).encode()))
     asking = Probe(1, 0, 0, 0, 1, 0, 0, 0, {}, Status(3, 5, True, timeout=300).encode())
     chosen.append(packet(Kind.PROBE, asking.encode()))

@@ -117,7 +117,7 @@ class CongestionController:
         if sample.sent_at - first.sent_at < self._shortest_step or packets < _FEWEST_PACKETS:
             return
         step = Step.between(first, sample, burstiness)
-        if self._is_conclusive(step) or (self.has_found_limit and now >= self._restarts.due):
+        if self._is_conclusive(step) or self._is_restart_due(now):
             was_raising = self._phase is _Phase.RAISE and self.has_found_limit
             self._finish(step, now)
             self._begin_step(now)
@@ -180,12 +180,17 @@ class CongestionController:
         self.capacity *= max(1 - _STANDING_YIELD * self._share * standing, _LOWER_GAIN)
         self.capacity = max(self.capacity, LEAST_RATE)
         self._restarts.note_capacity(self.capacity, self._round_trip, now)
-        if self.has_found_limit and now >= self._restarts.due and not self._has_queue:
+        if self._is_restart_due(now):
             self._restarts.note_restart(self._round_trip, now)
             self._start_again()
         is_raising = self._phase is _Phase.RAISE
         gain = self._gain if is_raising else min(self._gain, self._draining_gain(step))
         self.rate = max(self.capacity * gain, LEAST_RATE)
+
+    def _is_restart_due(self, now: float) -> bool:
+        """Not while the rate is being cut, which is how heavy random loss is found out."""
+        is_settled = self.has_found_limit and self._phase is not _Phase.LOWER
+        return is_settled and now >= self._restarts.due and not self._has_queue
 
     def _start_again(self) -> None:
         self.has_found_limit, self._phase, self._gain = False, _Phase.RAISE, _STARTUP_GAIN

@@ -119,7 +119,7 @@ class Sender:
         if self._driver.failure:
             raise self._driver.failure.with_traceback(None)
         now = clock()
-        self._burst_ends = now + _BURST
+        self._burst_ends = now + (_LONGEST_TURN if now < self._busy_until else _BURST)
         if self._turn_ends == math.inf:
             self._turn_ends = now + _LONGEST_TURN
             self._loop.call_soon(self._end_turn)
