@@ -71,7 +71,6 @@ def test_the_reference_has_every_public_name_option_and_drop():
 def test_only_the_reference_and_the_formats_are_long():
     guides = [page for page in PAGES if not re.fullmatch(r"reference|.*-format", page.stem)]
     lengths = {page.name: len(page.read_text().splitlines()) for page in guides}
-    lengths.pop("performance.md")
     assert {name: lines for name, lines in lengths.items() if lines > MOST_LINES} == {}
 
 
