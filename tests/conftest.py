@@ -1,4 +1,7 @@
+import contextlib
 import os
+import select
+import time
 
 # Kernels check no bounds unless told to, and numba reads this once, on import.
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
@@ -6,6 +9,7 @@ os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 
+from fecstream.net import UdpSocket
 from tests.network import NEEDS_ROOT
 from tests.release import NoHistoryError, earlier
 
@@ -34,6 +38,41 @@ def pytest_configure(config):
 def state_home(tmp_path_factory, monkeypatch):
     """Keeps the records of outboxes out of the user's home."""
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / "state"))
+
+
+@pytest.fixture
+def patient_senders(monkeypatch):
+    """Senders wait until the sockets that this process reads are empty.
+
+    So no pause of the machine can overflow one, and a socket that is not read fails the test.
+    """
+    being_read, drain, send = [], UdpSocket.drain, UdpSocket.send
+
+    def drain_in_view(socket, *args):
+        being_read.append(socket)
+        try:
+            drain(socket, *args)
+        finally:
+            being_read.remove(socket)
+
+    def has_unread_packets(port):
+        sockets = [each for each in being_read.copy() if each.address.port == port]
+        with contextlib.suppress(OSError, ValueError):  # it has just been closed
+            return select.select(sockets, [], [], 0)[0]
+
+    def send_once_emptied(socket, packets, to, *args):
+        for first in range(0, len(packets), 32):
+            patience = time.monotonic() + 10
+            while has_unread_packets(to.port):
+                assert time.monotonic() < patience, "the socket is no longer read"
+                time.sleep(0.0001)
+            some = packets[first : first + 32]
+            if (sent := send(socket, some, to, *args)) < len(some):
+                return first + sent
+        return len(packets)
+
+    monkeypatch.setattr(UdpSocket, "drain", drain_in_view)
+    monkeypatch.setattr(UdpSocket, "send", send_once_emptied)
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 import asyncio
 import io
 import os
-import select
 import threading
 import time
 
@@ -19,7 +18,6 @@ from fecstream import (
 from fecstream.emulation import open_proxy
 from fecstream.files.receiving.storage.parts import Parts
 from fecstream.files.receiving.storage.spool import Spool
-from fecstream.net import UdpSocket
 from fecstream.net.paths import opening
 from tests.trees import contents, make_tree, write
 
@@ -49,24 +47,14 @@ async def test_a_tree_crosses_a_bad_link_and_nothing_is_left_running(
     assert (set(threading.enumerate()), len(os.listdir("/dev/fd"))) == before
 
 
+@pytest.mark.usefixtures("patient_senders")
 async def test_a_small_socket_buffer_is_emptied_while_the_disk_stalls(tmp_path, monkeypatch):
-    """The sender waits for the buffer to empty, so no pause of the machine can overflow it."""
     monkeypatch.setattr(opening, "_RECEIVE_BUFFER", 208 * 1024)  # the most that stock Linux allows
-    disk, send = threading.Event(), UdpSocket.send
+    disk = threading.Event()
     for owner, name in (Spool, "append"), (Parts, "write"):
         work = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *args, work=work: (disk.wait(60), work(*args)))
 
-    def send_once_emptied(socket, packets, *args):
-        for first in range(0, len(packets), 64):
-            patience = time.monotonic() + 10
-            while select.select([receiver._socket], [], [], 0)[0]:
-                assert time.monotonic() < patience, "the socket is no longer read"
-                time.sleep(0.0001)
-            assert send(socket, some := packets[first : first + 64], *args) == len(some)
-        return len(packets)
-
-    monkeypatch.setattr(UdpSocket, "send", send_once_emptied)
     path = write(tmp_path / "file", 60_000_000)  # five seconds at the default rate
     async with open_file_receiver(HERE, tmp_path / "out") as receiver:
         try:

@@ -155,7 +155,7 @@ async def test_cancelled_reads_lose_nothing():
         assert got == numbered(200)
 
 
-@pytest.mark.usefixtures("each_socket_path")
+@pytest.mark.usefixtures("each_socket_path", "patient_senders")
 async def test_a_blocked_loop_loses_nothing():
     async def send_from_another_loop(address):
         async with open_sender(address, loss=0.3, rate="100M") as sender:
@@ -168,9 +168,8 @@ async def test_a_blocked_loop_loses_nothing():
         thread = threading.Thread(target=asyncio.run, args=[send_from_another_loop(proxy.address)])
         thread.start()
         got = [await receiver.recv()]
-        time.sleep(0.6)
+        thread.join()  # which blocks the loop until all has been sent
         got += [message async for message in receiver]
-        thread.join()
     assert got == numbered(4000, size=1200)
     drops = receiver.stats.drops  # or repair could hide them
     assert drops[Drop.KERNEL] == drops[Drop.RECEIVER_BEHIND] == proxy.stats.own_drops == 0
@@ -202,6 +201,7 @@ async def test_a_receiver_that_falls_behind_says_so_and_counts_apart(caplog):
     assert "lower the sender's rate" in caplog.text
 
 
+@pytest.mark.usefixtures("patient_senders")
 async def test_the_largest_blocks_are_coded_off_the_loop(monkeypatch):
     threads = set()
     for owner, name in (fecstream.codec.Code, "encode"), (fecstream.codec.Decoder, "add"):
@@ -332,7 +332,15 @@ def use_stock_buffer(receiver):
     receiver._driver._socket._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 106_496)
 
 
-async def test_large_messages_cross_a_stock_socket_buffer():
+@pytest.mark.usefixtures("patient_senders")
+async def test_large_messages_cross_a_stock_socket_buffer(monkeypatch):
+    sends, send = [], UdpSocket.send
+
+    def noted(socket, packets, *args):
+        sends.append((time.perf_counter(), packets.size))
+        return send(socket, packets, *args)
+
+    monkeypatch.setattr(UdpSocket, "send", noted)
     messages = [bytes([number]) * 2**20 for number in range(8)]
     async with open_receiver(HERE, once=True) as receiver:
         use_stock_buffer(receiver)
@@ -341,3 +349,6 @@ async def test_large_messages_cross_a_stock_socket_buffer():
                 await sender.send(message)
                 await asyncio.sleep(0.1)
         assert [message[0] async for message in receiver] == list(range(8))
+    # What the buffer must hold if its reader takes a millisecond to wake.
+    bursts = (sum(size for at, size in sends if 0 <= at - start < 0.001) for start, _ in sends)
+    assert max(bursts) < 129_000
