@@ -24,6 +24,7 @@ from tests.trees import contents, make_tree, write
 HERE = "127.0.0.1:0"
 
 
+@pytest.mark.usefixtures("patient_senders")
 @pytest.mark.parametrize("portable", ["", "1"])
 async def test_a_tree_crosses_a_bad_link_and_nothing_is_left_running(
     tmp_path, portable, monkeypatch
