@@ -19,6 +19,7 @@ from fecstream.emulation import open_proxy
 from fecstream.files.receiving.storage.parts import Parts
 from fecstream.files.receiving.storage.spool import Spool
 from fecstream.net.paths import opening
+from tests.streams.test_over_sockets import until
 from tests.trees import contents, make_tree, write
 
 HERE = "127.0.0.1:0"
@@ -41,6 +42,7 @@ async def test_a_tree_crosses_a_bad_link_and_nothing_is_left_running(
             send_files([tree], proxy.address, loss=0.33, progress=sending.append),
             receiver.receive(receiving.append),
         )
+        await until(lambda: proxy.stats.forward.received >= sent.packets)
     assert contents(tmp_path / "out/tree") == contents(tree)
     assert (sent.files, sent.bytes) == (len(received.files), received.bytes)
     assert sent.packets == proxy.stats.forward.received
