@@ -6,9 +6,11 @@ import time
 # Kernels check no bounds unless told to, and numba reads this once, on import.
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from fecstream.emulation.link import SharedLink
 from fecstream.net import UdpSocket
 from tests.network import NEEDS_ROOT
 from tests.release import NoHistoryError, earlier
@@ -73,6 +75,30 @@ def patient_senders(monkeypatch):
 
     monkeypatch.setattr(UdpSocket, "drain", drain_in_view)
     monkeypatch.setattr(UdpSocket, "send", send_once_emptied)
+
+
+@pytest.fixture
+def whole_turns(monkeypatch):
+    """A driver's turn does all that is due, even if the machine pauses in the middle of it."""
+    monkeypatch.setattr("fecstream.net.driver._LONGEST_TURN", 60)
+
+
+@pytest.fixture
+def time_links_by_traffic(monkeypatch):
+    """Call it with a rate. A blackout then takes the packets that it would if nothing paused."""
+    choose = SharedLink._choose_survivors
+
+    def set_rate(rate):
+        def choose_in_step(link, count, _):
+            runs = [
+                choose(link, min(20, count - first), link.stats.received * 8 * 1400 / rate)
+                for first in range(0, count or 1, 20)
+            ]
+            return np.concatenate(runs)
+
+        monkeypatch.setattr(SharedLink, "_choose_survivors", choose_in_step)
+
+    return set_rate
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,7 @@ This checkout comes last on its path: `tests` and `benchmarks` can be imported t
 drive that commit's `fecstream`.
 """
 
+import compileall
 import hashlib
 import io
 import os
@@ -77,7 +78,9 @@ def earlier(commit: str = RELEASE) -> Tree:
 
 
 def warm_up(*trees: Tree) -> bool:
-    """Fill the trees' kernel caches, side by side. False if one of them fails."""
+    """Fill the trees' caches, side by side. False if one of them fails."""
+    for tree in trees:  # as an install does, even where Python is told to write no bytecode
+        compileall.compile_dir(tree.folder / "fecstream", quiet=2)
     processes = [tree.popen("-c", _WARM_UP) for tree in trees]
     statuses = [process.wait() for process in processes]
     return not any(statuses)

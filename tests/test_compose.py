@@ -104,7 +104,7 @@ def test_the_blackout_demo_delivers_one_way_and_with_feedback_over_like_links(de
 
 def test_the_stream_demo_shows_frames_whole_only_with_fec(demo):
     # Which packets the link loses depends on timing here, so the plan has a wide margin.
-    outcome = demo("compose-stream", PLAN="25%", LATENCY="400ms")
+    outcome = demo("compose-stream", PLAN="25%", LATENCY="1s")
 
     [cost] = re.findall(r"took ([\d.]+) times", outcome.logs["stream-sender"])
     assert float(cost) < 1.9  # with no latency, each frame is a block, and this is over 2.2

@@ -102,6 +102,7 @@ def test_video_over_a_bad_link(network):
     ffmpeg = [tool("ffmpeg"), "-v", "error"]
     camera, viewer = network.add_host("camera"), network.add_host("viewer", loss=0.07)
     join(camera, viewer)
+    connect = changed(connect, "200ms", "1s")  # longer than a pause of the machine
     server, client = start(viewer, serve), start(camera, connect)
     noise = "color=size=320x240:duration=0.6,noise=alls=40:allf=t"
     subprocess.run([*ffmpeg, "-f", "lavfi", "-i", noise, "-q", "8", "film.ts"], check=True)

@@ -13,7 +13,7 @@ import time
 from fecstream import Address
 from fecstream.tunnel.common import TunnelConfig, TunnelStats
 
-PATIENCE = 8.0
+PATIENCE = 20.0
 
 
 def until(condition, meanwhile=lambda: None, patience=PATIENCE):
@@ -77,6 +77,7 @@ class Application:
         family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
         with host.entered():
             self.socket = socket.socket(family, socket.SOCK_DGRAM)
+        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**22)
         self.socket.bind(address)
         self.socket.settimeout(0.02)
         self.address, self.send = self.socket.getsockname()[:2], self.socket.sendto

@@ -108,13 +108,16 @@ def test_a_transfer_goes_on_when_a_router_s_mtu_dips(
     assert said("limits packets") == 1
 
 
-def test_a_given_size_that_never_fitted_is_an_error(near, far, beyond, file):
+def test_a_given_size_that_never_fitted_is_an_error(near, far, beyond, file, monkeypatch):
+    # Or a pause of the machine would pass for the router's consent.
+    monkeypatch.setattr("fecstream.net.paths.mtu._FIRST_ANSWER_SECONDS", PATIENCE)
     far.ip("link set e1 mtu 1420")
     for _ in "told by the router", "known already":
         with pytest.raises(NetworkError, match="lower packet_size"):
             run_on(near, send_files(file, "10.78.0.2:9000", packet_size=1400, rate="10M"))
 
 
+@pytest.mark.usefixtures("patient_senders")
 def test_a_new_transfer_fits_a_narrow_path(near, far, inbox, file):
     near.ip("link set e0 mtu 1300")
     add_rule(far, "prerouting", "ip frag-off & 0x3fff != 0 drop")

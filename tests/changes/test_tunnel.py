@@ -56,7 +56,7 @@ def test_replies_follow_an_idle_client_that_roams(tunnel, near):
     link.carries(b"hello")
     time.sleep(0.7)  # its repair and its first mark leave, and then it has no news
     near.move_to(50)
-    until(lambda: b"news" in link.user.heard, lambda: link.reply(b"news"), patience=2)
+    until(lambda: b"news" in link.user.heard, lambda: link.reply(b"news"), patience=5)
 
 
 def test_the_client_waits_for_its_server_s_name_and_follows_it(tunnel, far, names, said):
@@ -115,7 +115,7 @@ def test_a_dead_client_expires_though_the_service_keeps_replying(tunnel, near):
     link = tunnel(server={"flow_timeout": 0.5})
     link.carries(b"hello")
     near.unplug()
-    until(lambda: link.server.stats.flows == 0, lambda: link.reply(b"still there?"), patience=4)
+    until(lambda: link.server.stats.flows == 0, lambda: link.reply(b"still there?"), patience=7)
 
 
 def test_overload_is_dropped_and_counted_and_delay_stays_bounded(tunnel, said):
@@ -126,7 +126,8 @@ def test_overload_is_dropped_and_counted_and_delay_stays_bounded(tunnel, said):
     before = stats.entered
     for number in range(1000):  # over four seconds of the link
         link.user.send(bytes(1000), link.client.address)
-        time.sleep(0.005 * (number % 20 == 0))
+        if number % 50 == 0:  # so that they never fill the client's socket
+            until(lambda number=number: stats.entered + stats.refused - before > number)
     link.user.send(b"last", link.client.address)
     until(
         lambda: b"last" in link.service.heard,

@@ -13,7 +13,8 @@ def percents(cells):
     return [int(re.search(r"(\d+)%", cell)[1]) for cell in cells]
 
 
-def test_it_goes_one_way_with_feedback_and_through_a_blackout(command):
+def test_it_goes_one_way_with_feedback_and_through_a_blackout(command, time_links_by_traffic):
+    time_links_by_traffic(100e6)
     status, output, _ = command("demo --size 2MB --rate 100M --loss 20% --blackout 200ms")
 
     rows = table(output)
@@ -37,7 +38,8 @@ def test_it_fails_when_the_file_does_not_arrive(command, tmp_path):
     assert "would have worked" in lines[-1]
 
 
-def test_the_extremes_of_loss_and_rate_still_work(command):
+def test_the_extremes_of_loss_and_rate_still_work(command, time_links_by_traffic):
+    time_links_by_traffic(400e6)
     status, output, lines = command("demo --size 10kB --loss 90% --rate max --blackout 50ms")
 
     assert status == 0

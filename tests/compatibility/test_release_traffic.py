@@ -72,7 +72,10 @@ async def test_a_folder_arrives(peers, near, far, key_file, tmp_path):
     assert recovered > 0
 
 
-async def test_the_release_completes_interleaved_blocks_through_a_blackout(peers, tmp_path):
+async def test_the_release_completes_interleaved_blocks_through_a_blackout(
+    peers, tmp_path, time_links_by_traffic
+):
+    time_links_by_traffic(100e6)
     path = write(tmp_path / "file", 25_000_000)
     receiver = peers["release"].start(peer.receive_files, None, tmp_path / "out")
     async with open_proxy(HERE, next(receiver), blackout="150ms", blackout_at=1) as link:

@@ -11,10 +11,9 @@ import pytest
 
 from fecstream.emulation import Link, LinkConfig, ProxyConfig, open_proxy
 from fecstream.errors import ArgumentError, NetworkError
-from fecstream.net import UdpSocket
 from fecstream.packets import Packets
 from tests.emulation.test_link import numbered
-from tests.net.support import ANY_PORT, PATIENCE, resources, until
+from tests.net.support import ANY_PORT, PATIENCE, resources, until, vacant_address
 from tests.network import network_or_skip
 
 
@@ -101,22 +100,25 @@ async def test_a_silent_flow_expires_with_all_it_held_and_can_come_back(plain):
         for _ in range(2):
             client.sendto(b"hello", proxy.address)
             assert server.recv(9) == b"hello"
-            until(lambda: proxy.stats.flows == 0 and resources() == idle)
+            until(lambda: proxy.stats.flows == 0 and resources() <= idle)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, draining needs the GIL")
 async def test_a_host_that_holds_the_gil_costs_no_packets(plain):
-    # 12 MB at 100M, which is more than the socket's own buffer holds.
+    # 12 MB, which is more than the socket's own buffer holds, as fast as the socket is emptied.
     script = """if True:
-        import socket, sys, time
-        sock = socket.socket(type=socket.SOCK_DGRAM)
+        import select, socket, sys, time
+        sock, listener = socket.socket(type=socket.SOCK_DGRAM), socket.socket(fileno=0)
+        patience = time.monotonic() + 20
         for number in range(8_500):
-            sock.sendto(number.to_bytes(4) + bytes(1396), ("127.0.0.1", int(sys.argv[1])))
-            if number % 10 == 0:
+            sock.sendto(number.to_bytes(4) + bytes(1396), listener.getsockname())
+            while number % 50 == 0 and select.select([listener], [], [], 0)[0]:
+                assert time.monotonic() < patience, "the socket is not read"
                 time.sleep(0.001)
     """
     async with open_proxy(ANY_PORT, plain().getsockname()) as proxy:
-        with subprocess.Popen([sys.executable, "-c", script, str(proxy.address.port)]) as child:
+        listener = proxy._relay._listener.socket
+        with subprocess.Popen([sys.executable, "-c", script], stdin=listener) as child:
             ctypes.PyDLL(None).waitpid(child.pid, None, 0)  # a PyDLL call keeps the GIL
         until(lambda: proxy.stats.forward.delivered + proxy.stats.own_drops == 8_500)
     assert proxy.stats.own_drops == 0
@@ -156,19 +158,18 @@ async def test_closing_and_cancelling_leave_nothing_behind(plain):
             server.recv(9)
 
     await serve()
-    assert resources() == before
+    assert resources() <= before
 
     opening = asyncio.create_task(serve())
     await asyncio.sleep(0)
     opening.cancel()
     with pytest.raises(asyncio.CancelledError):
         await opening
-    assert resources() == before
+    assert resources() <= before
 
 
 async def test_what_cannot_work_is_refused_at_the_start(plain):
-    with UdpSocket.listen(ANY_PORT) as vacated:
-        free = vacated.address
+    free = vacant_address()
     for listen, to, error, words in [
         (plain().getsockname(), free, NetworkError, "in use"),
         (ANY_PORT, "127.0.0.1:0", ArgumentError, "port"),

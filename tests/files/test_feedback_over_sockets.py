@@ -16,6 +16,7 @@ from fecstream.emulation import open_proxy
 from fecstream.files.receiving.storage.parts import Parts
 from fecstream.files.receiving.storage.spool import Spool
 from fecstream.net.paths import opening
+from tests.changes.support import add_rule
 from tests.commands import Running, run
 from tests.network import network_or_skip
 from tests.trees import contents, make_tree, write
@@ -85,6 +86,7 @@ async def test_eight_lossy_receivers_with_one_late_and_one_killed_are_all_listed
         async with contextlib.AsyncExitStack() as receivers, asyncio.timeout(60):
             for host in others:
                 await listen(host)
+            add_rule(killed, "input", "meta l4proto udp quota over 1 mbytes drop")  # never enough
             first_life = start_command()
             with near.entered():
                 sending = asyncio.create_task(send_files(tree, GROUP, receivers=8, rate="20M"))
@@ -94,6 +96,7 @@ async def test_eight_lossy_receivers_with_one_late_and_one_killed_are_all_listed
             await asyncio.sleep(0.3)
             first_life.stop(signal.SIGKILL)
             assert not (tmp_path / killed.ipv4 / "tree/large.bin").exists()
+            killed.run(["nft", "delete table inet local"])
             second_life = await asyncio.to_thread(start_command)
             await listen(late)
             sent = await sending

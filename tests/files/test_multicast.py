@@ -12,7 +12,7 @@ from tests.trees import contents, make_tree, write
 
 
 def test_a_tree_reaches_lossy_late_and_restarted_receivers(tmp_path):
-    tree, group = make_tree(tmp_path / "tree", large=6_000_000), "239.1.2.3:9000"
+    tree, group = make_tree(tmp_path / "tree", large=4_000_000), "239.1.2.3:9000"
 
     def listen(name):
         arguments = "receive", "--listen", group, "--out", tmp_path / name, "--interface", "e0"
@@ -79,6 +79,7 @@ def test_a_packet_beyond_the_mtu_is_refused_by_name(tmp_path):
     assert "--packet-size" in sender.stderr.splitlines()[-1]
 
 
+@pytest.mark.usefixtures("patient_senders")
 async def test_a_stream_reaches_a_group():
     messages, group = [b"%d" % number for number in range(500)], "239.1.2.3:9000"
     with network_or_skip() as network:

@@ -19,6 +19,7 @@ from fecstream.emulation import open_proxy
 from fecstream.files.receiving.storage.parts import Parts
 from fecstream.files.receiving.storage.spool import Spool
 from fecstream.net.paths import opening
+from tests.net.support import resources
 from tests.streams.test_over_sockets import until
 from tests.trees import contents, make_tree, write
 
@@ -33,7 +34,7 @@ async def test_a_tree_crosses_a_bad_link_and_nothing_is_left_running(
     monkeypatch.setenv("FECSTREAM_PORTABLE", portable)
     tree, sending, receiving = make_tree(tmp_path / "tree", large=3_000_000), [], []
     link = {"loss": 0.3, "jitter": "5ms", "duplicate": 0.02, "corrupt": 0.01, "seed": 1}
-    before = set(threading.enumerate()), len(os.listdir("/dev/fd"))
+    before = resources()
     async with (
         open_file_receiver(HERE, tmp_path / "out") as receiver,
         open_proxy(HERE, receiver.address, **link) as proxy,
@@ -47,7 +48,7 @@ async def test_a_tree_crosses_a_bad_link_and_nothing_is_left_running(
     assert (sent.files, sent.bytes) == (len(received.files), received.bytes)
     assert sent.packets == proxy.stats.forward.received
     assert sending[-1].done == sending[-1].total == receiving[-1].done == sent.bytes
-    assert (set(threading.enumerate()), len(os.listdir("/dev/fd"))) == before
+    assert resources() <= before
 
 
 @pytest.mark.usefixtures("patient_senders")
@@ -101,9 +102,12 @@ async def test_the_timeout_names_a_wrong_key_or_the_wrong_kind_of_sender(tmp_pat
     async with open_file_receiver(HERE, tmp_path, timeout=0.2, key=bytes(32)) as receiver:
         async with open_sender(receiver.address, key=bytes(32)) as sender:
             await sender.send(b"a stream")
+        await until(lambda: receiver.stats.drops)
         with pytest.raises(TransferError, match="one has files, the other a stream"):
             await receiver.receive()
+        [(first_reason, _)] = receiver.stats.drops.most_common(1)
         await send_files(io.BytesIO(b"x"), receiver.address, key=os.urandom(32))
+        await until(lambda: receiver.stats.drops.most_common(1)[0][0] != first_reason)
         with pytest.raises(TransferError, match="different key"):
             await receiver.receive()
 

@@ -1,5 +1,6 @@
 """What tests on real sockets share."""
 
+import contextlib
 import os
 import random
 import select
@@ -7,6 +8,8 @@ import threading
 import time
 from socket import AF_INET, SOCK_DGRAM, SOL_SOCKET, fromfd
 
+from fecstream.errors import NetworkError
+from fecstream.net import UdpSocket
 from fecstream.net.reader import SocketReader
 from fecstream.packets import Packets
 from fecstream.values import Address
@@ -43,9 +46,20 @@ def until(condition):
 
 
 def resources():
-    """The counts of this process's descriptors and of fecstream's threads."""
-    threads = [thread for thread in threading.enumerate() if thread.name.startswith("fecstream")]
-    return len(os.listdir("/dev/fd")), len(threads)
+    """This process's threads and descriptors. Those that other tests left may go at any time."""
+    found = set(threading.enumerate())
+    for descriptor in map(int, os.listdir("/dev/fd")):
+        with contextlib.suppress(OSError):  # the listing's own
+            found.add((descriptor, os.fstat(descriptor).st_ino))
+    return found
+
+
+def vacant_address():
+    """Below the ports that the system hands out, so no other test gets it while it is closed."""
+    for port in range(20_000 + os.getpid() % 1000 * 10, 32_768):
+        with contextlib.suppress(NetworkError), UdpSocket.listen(Address("127.0.0.1", port)) as at:
+            return at.address
+    raise AssertionError("no port is free")
 
 
 def send_all(socket, packets, to=None):

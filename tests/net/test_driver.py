@@ -60,6 +60,7 @@ async def reach(running, condition):
     await asyncio.wait_for(running.until(condition), PATIENCE)
 
 
+@pytest.mark.usefixtures("whole_turns")
 async def test_a_sending_socket_can_be_read_in_bounded_batches(drive, sender, receiver):
     core = Scripted([b"ping"])
     core.batch_packets = 7
@@ -71,6 +72,7 @@ async def test_a_sending_socket_can_be_read_in_bounded_batches(drive, sender, re
     assert (events, max(core.batches) <= 7) == (payloads([10] * 30), True)
 
 
+@pytest.mark.usefixtures("whole_turns")
 async def test_a_full_socket_delays_packets_and_loses_none(drive, receiver, monkeypatch):
     send, packets = UdpSocket.send, payloads([1000] * 20)
     monkeypatch.setattr(UdpSocket, "send", lambda self, batch, *to: send(self, batch[:3], *to))

@@ -1,4 +1,5 @@
 import asyncio
+from pathlib import Path
 
 import pytest
 
@@ -49,16 +50,16 @@ async def test_when_full_it_keeps_the_oldest_and_counts_the_rest(sender, reader)
 
 @pytest.mark.skipif(not linux.SUPPORTED, reason="needs Linux")
 async def test_an_idle_reader_sleeps_in_the_kernel(reader):
-    def runs():
-        with open(f"/proc/self/task/{reader._thread.native_id}/schedstat") as file:
-            return file.read()
+    thread = Path(f"/proc/self/task/{reader._thread.native_id}")
+
+    def is_asleep():
+        return (thread / "stat").read_text().rpartition(")")[2].split()[0] == "S"
 
     async with asyncio.timeout(10):
         before = None
-        while before != (before := runs()):  # a thread that spins or polls never stays the same
+        # The counts of a thread that spins or polls never stay the same.
+        while before != (before := (thread / "schedstat").read_text()) or not is_asleep():
             await asyncio.sleep(0.1)
-    with open(f"/proc/self/task/{reader._thread.native_id}/stat") as file:
-        assert file.read().rpartition(")")[2].split()[0] == "S"
 
 
 def test_no_wake_up_is_missed(run, sender, receiver):
@@ -79,8 +80,9 @@ def test_closing_leaves_nothing_but_the_socket(run, sender, receiver):
         before = resources()
         with SocketReader(receiver, MIB, lambda: None):
             await asyncio.sleep(0)
-        await asyncio.sleep(0.01)
-        assert resources() == before
+        for _ in range(5):  # turns, for a task that polls to end
+            await asyncio.sleep(0)
+        assert resources() <= before
 
     run(open_and_close())
     send_all(sender, [b"still open"])

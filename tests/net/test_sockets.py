@@ -20,6 +20,7 @@ from tests.net.support import (
     send_all,
     set_option,
     until,
+    vacant_address,
 )
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
@@ -124,6 +125,7 @@ def test_the_kernels_drops_are_counted_in_packets(sender, receiver):
     assert receiver.kernel_drops == 1000 - received
 
 
+@pytest.mark.usefixtures("patient_senders")
 async def test_a_full_send_buffer_consumes_fewer_and_loses_none(driver, network):
     near, far = network.add_host("near"), network.add_host("far")
     near.run(shlex.split("tc qdisc add dev e0 root tbf rate 40mbit burst 70kb limit 9mb"))
@@ -171,14 +173,14 @@ def test_a_link_fault_is_counted_and_logged_once_and_sending_resumes(
     assert str(receiver.address) in line
 
 
-def test_a_port_that_refuses_costs_nothing_once_it_opens(sender, receiver):
-    receiver.close()
-    for _ in range(3):
-        send_all(sender, [b"refused"])
-        assert sender.receive() == []
-    with UdpSocket.listen(receiver.address) as reopened:
-        send_all(sender, [b"heard"])
-        assert collect(reopened, 1) == [b"heard"]
+def test_a_port_that_refuses_costs_nothing_once_it_opens(driver):
+    with UdpSocket.towards(vacant_address(), fragment=True) as sender:
+        for _ in range(3):
+            send_all(sender, [b"refused"])
+            assert sender.receive() == []
+        with UdpSocket.listen(sender.peer) as opened:
+            send_all(sender, [b"heard"])
+            assert collect(opened, 1) == [b"heard"]
 
 
 @pytest.mark.parametrize("count", [1, 5])

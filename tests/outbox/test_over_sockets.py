@@ -12,6 +12,7 @@ from fecstream.files.sending import weave
 from fecstream.files.sending.input import pipe
 from fecstream.outbox import inventory
 from tests.commands import Running
+from tests.net.support import vacant_address
 from tests.trees import write
 
 
@@ -73,8 +74,7 @@ async def test_a_long_ending_does_not_hold_up_the_next_broadcast(root, monkeypat
 
 
 async def test_with_feedback_a_file_moves_only_once_a_receiver_has_it(root, tmp_path, caplog):
-    async with fecstream.open_file_receiver("127.0.0.1:0", tmp_path / "in") as gone:
-        address = gone.address
+    address = vacant_address()
     data, done = write(root / "a", 5000).read_bytes(), tmp_path / "done"
     options = {"feedback": True, "timeout": 0.15, "move_to": done, "poll": True}
     async with fecstream.open_outbox(root, address, **options) as outbox:
@@ -87,8 +87,7 @@ async def test_with_feedback_a_file_moves_only_once_a_receiver_has_it(root, tmp_
 
 
 async def test_signs_of_life_show_a_missed_broadcast(root, tmp_path):
-    async with fecstream.open_file_receiver("127.0.0.1:0", tmp_path / "other") as gone:
-        address = gone.address
+    address = vacant_address()
     write(root / "a", 10)
     async with asyncio.timeout(30), fecstream.open_outbox(root, address) as outbox:
         await anext(outbox.broadcasts())

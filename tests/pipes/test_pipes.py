@@ -24,12 +24,13 @@ HERE = "127.0.0.1:0"
 class Scripted:
     stats = ReceiverStats()
 
-    def __init__(self, script):
-        self._script = script
+    def __init__(self, script, at_the_end):
+        self._script, self._at_the_end = script, at_the_end
 
     async def events(self):
         for event in self._script:
             yield event
+        self._at_the_end()
         await asyncio.Future()
 
 
@@ -38,10 +39,15 @@ def said(data, sequence, sender=1):
 
 
 async def outcome(tmp_path, script, **policy):
+    def stop_if_endless():
+        if policy.get("is_forever"):
+            limit.reschedule(0)
+
+    pipe = PipeReceiver(Scripted(script, stop_if_endless), Policy(**policy))
     with open(tmp_path / "out", "wb") as file:
         try:
-            work = PipeReceiver(Scripted(script), Policy(**policy)).write_to(file.fileno())
-            problem = await asyncio.wait_for(work, 0.3 if policy.get("is_forever") else 20)
+            async with asyncio.timeout(20) as limit:
+                problem = await pipe.write_to(file.fileno())
         except (FecError, TimeoutError) as error:
             problem = str(error)
     return (tmp_path / "out").read_bytes(), problem

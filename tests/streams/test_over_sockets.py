@@ -3,7 +3,6 @@
 import array
 import asyncio
 import gc
-import os
 import socket
 import threading
 import time
@@ -25,6 +24,8 @@ from fecstream import (
 )
 from fecstream.emulation import open_proxy
 from fecstream.net import UdpSocket
+from fecstream.streams.sending.core import StreamSender
+from tests.net.support import resources, send_all
 from tests.streams.simulation import numbered
 
 HERE = "127.0.0.1:0"
@@ -41,14 +42,14 @@ async def until(condition):
             await asyncio.sleep(0.01)
 
 
-@pytest.mark.usefixtures("each_socket_path")
+@pytest.mark.usefixtures("each_socket_path", "patient_senders")
 @pytest.mark.parametrize("loop", [asyncio.new_event_loop, uvloop.new_event_loop])
 @pytest.mark.parametrize(("host", "key"), [("127.0.0.1", None), ("::1", bytes(32))])
 def test_a_stream_crosses_a_lossy_link_and_leaves_nothing_behind(loop, host, key):
     messages = [*numbered(1500, size=1200), b"", bytes(2**20), b"last"]
 
     async def main():
-        before = asyncio.all_tasks(), set(threading.enumerate()), len(os.listdir("/dev/fd"))
+        before = asyncio.all_tasks() | resources()
         async with (
             open_receiver((host, 0), once=True, key=key) as receiver,
             open_proxy((host, 0), receiver.address, loss=0.2, seed=1) as proxy,
@@ -59,17 +60,14 @@ def test_a_stream_crosses_a_lossy_link_and_leaves_nothing_behind(loop, host, key
         assert receiver.stats.messages_recovered > 200
         assert 0.15 < receiver.stats.link_loss < 0.25
         assert sender.stats.messages_sent == len(messages)
-        assert (
-            asyncio.all_tasks(),
-            set(threading.enumerate()),
-            len(os.listdir("/dev/fd")),
-        ) == before
+        assert asyncio.all_tasks() | resources() <= before
 
     with asyncio.Runner(loop_factory=loop) as runner:
         runner.run(asyncio.sleep(0.001))  # uvloop opens descriptors of its own as it starts
         runner.run(main())
 
 
+@pytest.mark.usefixtures("whole_turns")
 async def test_a_message_leaves_before_send_returns():
     with socket.socket(type=socket.SOCK_DGRAM) as sink:
         sink.bind(("127.0.0.1", 0))
@@ -103,6 +101,7 @@ async def test_any_bytes_like_is_copied_and_anything_else_is_refused():
         await sender.send(b"too late")
 
 
+@pytest.mark.usefixtures("patient_senders")
 async def test_batches_are_sent_up_to_a_bad_message_and_read_up_to_a_limit():
     messages = numbered(1300, size=10)
     async with open_receiver(HERE, once=True) as receiver:
@@ -116,6 +115,7 @@ async def test_batches_are_sent_up_to_a_bad_message_and_read_up_to_a_limit():
     assert batches == [messages[:1], messages[1:3], messages[3:703], messages[703:]]
 
 
+@pytest.mark.usefixtures("patient_senders")
 async def test_send_waits_under_back_pressure_until_the_rate_is_raised():
     async with (
         open_receiver(HERE) as receiver,
@@ -162,7 +162,7 @@ async def test_a_blocked_loop_loses_nothing():
             await sender.send_many(numbered(4000, size=1200))
 
     async with (
-        open_receiver(HERE, once=True) as receiver,
+        open_receiver(HERE, once=True, max_wait=10) as receiver,
         open_proxy(HERE, receiver.address, loss=0.2, jitter="10ms", seed=2) as proxy,
     ):
         thread = threading.Thread(target=asyncio.run, args=[send_from_another_loop(proxy.address)])
@@ -175,6 +175,7 @@ async def test_a_blocked_loop_loses_nothing():
     assert drops[Drop.KERNEL] == drops[Drop.RECEIVER_BEHIND] == proxy.stats.own_drops == 0
 
 
+@pytest.mark.usefixtures("patient_senders")
 async def test_a_slow_consumer_meets_a_limit_a_counter_and_a_gap(caplog):
     async with open_receiver(HERE, memory_limit="400kB", once=True) as receiver:
         async with open_sender(receiver.address, rate="100M", block_size=10) as sender:
@@ -189,12 +190,12 @@ async def test_a_slow_consumer_meets_a_limit_a_counter_and_a_gap(caplog):
     assert "raise memory_limit" in caplog.text
 
 
+@pytest.mark.usefixtures("patient_senders")
 async def test_a_receiver_that_falls_behind_says_so_and_counts_apart(caplog):
     async with open_receiver(HERE) as receiver:
-        with socket.socket(type=socket.SOCK_DGRAM) as flood:
+        with UdpSocket.towards(receiver.address, fragment=True) as flood:
             for _ in range(1500):  # the loop is blocked meanwhile
-                flood.sendto(bytes(60_000), receiver.address)
-                time.sleep(0.0001)
+                send_all(flood, [bytes(60_000)])
         await until(lambda: receiver.stats.drops.total() == 1500)
     assert receiver.stats.drops[Drop.RECEIVER_BEHIND] > 0
     assert receiver.stats.drops[Drop.FOREIGN] == receiver.stats.packets
@@ -273,6 +274,7 @@ async def test_messages_sent_one_by_one_keep_to_the_rate():
         assert sender.stats.bytes <= 10_000 * (time.monotonic() - start) + 200
 
 
+@pytest.mark.usefixtures("patient_senders")
 async def test_a_reader_that_never_has_to_wait_for_events_lets_other_tasks_run():
     async with open_receiver(HERE, once=True) as receiver:
         async with open_sender(receiver.address, rate="50M") as sender:
@@ -303,6 +305,7 @@ async def test_a_sender_that_cannot_keep_up_one_by_one_turns_to_batches(size, mo
     assert len(calls) < 1500
 
 
+@pytest.mark.usefixtures("whole_turns")
 async def test_an_overdue_block_is_closed_even_if_the_loop_never_gets_to_its_timer():
     async with (
         open_receiver(HERE) as receiver,
@@ -334,13 +337,14 @@ def use_stock_buffer(receiver):
 
 @pytest.mark.usefixtures("patient_senders")
 async def test_large_messages_cross_a_stock_socket_buffer(monkeypatch):
-    sends, send = [], UdpSocket.send
+    sends, poll_transmit = [], StreamSender.poll_transmit
 
-    def noted(socket, packets, *args):
-        sends.append((time.perf_counter(), packets.size))
-        return send(socket, packets, *args)
+    def noted(core, now, budget):
+        if transmit := poll_transmit(core, now, budget):
+            sends.append((now, transmit.packets.size))
+        return transmit
 
-    monkeypatch.setattr(UdpSocket, "send", noted)
+    monkeypatch.setattr(StreamSender, "poll_transmit", noted)
     messages = [bytes([number]) * 2**20 for number in range(8)]
     async with open_receiver(HERE, once=True) as receiver:
         use_stock_buffer(receiver)

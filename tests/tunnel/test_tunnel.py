@@ -12,6 +12,7 @@ from fecstream.tunnel.client import run_client
 from fecstream.tunnel.common import TunnelConfig, TunnelStats
 from fecstream.tunnel.server import run_server
 from tests.commands import Running
+from tests.net.support import vacant_address
 from tests.network import network_or_skip
 from tests.streams.test_over_sockets import until
 
@@ -34,6 +35,7 @@ async def tunnel_end(run, to, listen=HERE, **options):
 
 
 @pytest.mark.parametrize("key", [None, bytes(32)])
+@pytest.mark.usefixtures("patient_senders")
 async def test_many_flows_cross_a_lossy_link_in_both_directions(application, key):
     service, users = await application(echo=True), [await application() for _ in range(20)]
     sent = [[random.Random(n).randbytes(size) for size in (1, 1316, 9000, 50)] for n in range(20)]
@@ -44,15 +46,17 @@ async def test_many_flows_cross_a_lossy_link_in_both_directions(application, key
         tunnel_end(run_client, proxy.address, loss=0.4, key=key) as (client, stats),
     ):
         for user, datagrams in zip(users, sent, strict=True):
+            entered = stats.entered + len(datagrams)
             for datagram in datagrams:
                 user.send(datagram, client)
-            await asyncio.sleep(0.005)
+            await until(lambda entered=entered: stats.entered == entered)
         await until(lambda: sum(len(user.heard) for user in users) == 81)
     assert [user.heard for user in users] == sent
     assert len(service.origins) == stats.flows == 20
     assert stats.recovered > 0
 
 
+@pytest.mark.usefixtures("whole_turns")
 async def test_either_end_may_start_first_or_restart(application):
     service, user = await application(echo=True), await application()
 
@@ -60,15 +64,16 @@ async def test_either_end_may_start_first_or_restart(application):
         user.send(word, client)
         await until(lambda: word in user.heard)
 
-    async with tunnel_end(run_server, service.address) as (server, _):
-        pass  # only to find a free port
-    async with tunnel_end(run_client, server) as (client, _):
+    server = vacant_address()
+    # With no repair, nothing that comes later can bring the first datagram back.
+    async with tunnel_end(run_client, server, repair=0) as (client, stats):
         user.send(b"to nobody", client)
-        await asyncio.sleep(0.1)
+        await until(lambda: stats.entered)
         for word in b"first server", b"second server":
             async with tunnel_end(run_server, service.address, server):
                 await echoes(word, client)
     async with tunnel_end(run_server, service.address, server):
+        client = vacant_address()
         for word in b"first client", b"second client":
             async with tunnel_end(run_client, server, client):
                 await echoes(word, client)
@@ -138,7 +143,9 @@ async def test_ffmpeg_gets_through_with_the_tunnel_and_not_without(application):
             source = "-re -f lavfi -i testsrc=duration=2:size=640x480 -c:v mpeg2video -b:v 2M"
             argv = ["ffmpeg", "-v", "error", *source.split(), "-map", "0", "-f", "tee", outputs]
             await asyncio.to_thread(subprocess.run, argv, check=True, stdin=subprocess.DEVNULL)
-            await asyncio.sleep(0.1)
+            reference.send(b"end", reference.address)  # behind all that ffmpeg has sent
+            await until(lambda: b"end" in reference.heard)
+            reference.heard.remove(b"end")
             await until(lambda: len(protected.heard) >= len(reference.heard))
         assert (client.stop(), server.stop()) == (130, 130)
     assert len(reference.heard) > 100
