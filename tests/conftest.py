@@ -1,6 +1,10 @@
 import contextlib
+import gc
+import logging
 import os
 import select
+import signal
+import sys
 import time
 
 # Kernels check no bounds unless told to, and numba reads this once, on import.
@@ -10,10 +14,12 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from fecstream.cli.main import main
 from fecstream.emulation.link import SharedLink
 from fecstream.net import UdpSocket
 from tests.network import NEEDS_ROOT
 from tests.release import NoHistoryError, earlier
+from tests.trees import write
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
@@ -34,6 +40,11 @@ def pytest_configure(config):
 
         stock_buffers.impose()
         commands.FECSTREAM[-1] = stock_buffers.__name__
+
+
+def pytest_collection_finish():
+    """Or each full collection would search all that is imported, and stall every thread."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
@@ -85,7 +96,7 @@ def whole_turns(monkeypatch):
 
 @pytest.fixture
 def time_links_by_traffic(monkeypatch):
-    """Call it with a rate. A blackout then takes the packets that it would if nothing paused."""
+    """Given the rate of a sender that never idles, a blackout takes the same packets each time."""
     choose = SharedLink._choose_survivors
 
     def set_rate(rate):
@@ -99,6 +110,29 @@ def time_links_by_traffic(monkeypatch):
         monkeypatch.setattr(SharedLink, "_choose_survivors", choose_in_step)
 
     return set_rate
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    """Runs in this process, and gives the exit status, standard output and standard error."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "200")
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    logger = logging.getLogger("fecstream")
+    write(tmp_path / "file", 10)
+
+    def call(line):
+        level, handlers = logger.level, logger.handlers[:]
+        monkeypatch.setattr(sys, "argv", ["fecstream", *line.split()])
+        with pytest.raises(SystemExit) as caught:
+            main()
+        logger.setLevel(level)
+        logger.handlers = handlers
+        output = capsys.readouterr()
+        lines = [line for line in output.err.splitlines() if not line.startswith("compiling")]
+        return caught.value.code, output.out, lines
+
+    return call
 
 
 @pytest.fixture(scope="session")

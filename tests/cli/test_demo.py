@@ -38,8 +38,7 @@ def test_it_fails_when_the_file_does_not_arrive(command, tmp_path):
     assert "would have worked" in lines[-1]
 
 
-def test_the_extremes_of_loss_and_rate_still_work(command, time_links_by_traffic):
-    time_links_by_traffic(400e6)
+def test_the_extremes_of_loss_and_rate_still_work(command):
     status, output, lines = command("demo --size 10kB --loss 90% --rate max --blackout 50ms")
 
     assert status == 0

@@ -121,19 +121,20 @@ def test_a_long_carousel_leaves_memory_level_and_its_last_pass_suffices(tmp_path
         return kind == Kind.MANIFEST or symbol_id < k - 1
 
     path = write(tmp_path / "file", 3000)
-    carousel, sizes = broadcast(path, loop=True, repair=0), []
+    carousel = broadcast(path, loop=True, repair=0)
     first_symbol = next(data_only(carousel))
     with Station(tmp_path / "out") as station:
-        for _ in range(2):
+        for is_settled in False, True:
             list(itertools.islice(data_only(carousel), 3 * 1000))
-            tracemalloc.start()
+            if is_settled:
+                tracemalloc.start()
             for _ in range(300):
                 station.hear([first_symbol, *filter(is_heard, itertools.islice(carousel, 40))])
                 station.wait(0.02)
-            sizes.append(tracemalloc.get_traced_memory()[0])
+            growth, _ = tracemalloc.get_traced_memory()
             tracemalloc.stop()
             assert (len(station.core.broadcasts), len(station.reports)) == (1, 0)
         station.hear(itertools.islice(carousel, 200))
         assert station.reports[0].files[0].path.read_bytes() == path.read_bytes()
-    assert sizes[1] < 100_000
+    assert growth < 100_000
     assert receive(itertools.islice(carousel, 200), tmp_path / "late").complete

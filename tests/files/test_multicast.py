@@ -6,7 +6,7 @@ import time
 import pytest
 
 from fecstream import open_receiver, open_sender
-from tests.commands import FECSTREAM, Running
+from tests.commands import Running
 from tests.network import network_or_skip
 from tests.trees import contents, make_tree, write
 
@@ -39,7 +39,7 @@ def test_a_tree_reaches_lossy_late_and_restarted_receivers(tmp_path):
 @pytest.mark.parametrize(
     ("group", "family"), [("232.1.2.3:9000", "ipv4"), ("[ff35::123]:9000", "ipv6")]
 )
-def test_receivers_on_one_host_hear_only_their_source(tmp_path, group, family):
+def test_receivers_on_one_host_hear_only_their_source(command, tmp_path, group, family):
     with network_or_skip() as network:
         wanted, other, far = (network.add_host(name, 0.1) for name in ("wanted", "other", "far"))
         options = "--listen", group, "--source", getattr(wanted, family), "--interface", "e0"
@@ -51,21 +51,9 @@ def test_receivers_on_one_host_hear_only_their_source(tmp_path, group, family):
         for host, name in (other, "noise"), (wanted, "signal"):
             path = write(tmp_path / name, 100_000)
             interface = getattr(host, family)
-            host.run(
-                [
-                    *FECSTREAM,
-                    "send",
-                    path,
-                    "--to",
-                    group,
-                    "--interface",
-                    interface,
-                    "--ttl",
-                    "2",
-                    "--loss",
-                    "20%",
-                ]
-            )
+            line = f"send {path} --to {group} --interface {interface} --ttl 2 --loss 20%"
+            with host.entered():
+                assert command(line)[0] == 0
         assert [receiver.finish() for receiver in receivers] == [0, 0]
     assert [path.name for out in "ab" for path in (tmp_path / out).iterdir()] == ["signal"] * 2
 

@@ -74,7 +74,7 @@ async def test_a_small_socket_buffer_is_emptied_while_the_disk_stalls(tmp_path, 
 async def test_a_slow_pipe_keeps_the_receiver_waiting(tmp_path):
     class Slow(io.BytesIO):
         def read(self, size):
-            time.sleep(1.2)
+            time.sleep(1.5 * (not self.tell()))
             return super().read(size)
 
     async with open_file_receiver(HERE, tmp_path, timeout=1) as receiver:
