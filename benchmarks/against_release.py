@@ -18,14 +18,14 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.harness import PORT, generate, link
+from benchmarks.harness import PORT, generate, link, ready_tree
 from benchmarks.streams import PADDING, STAMP, Tally, lossless_rate, run_batches, run_fec
 from benchmarks.transfer import fastest, fecstream, transfer
 from fecstream import Key, SendFilesConfig
 from fecstream.values import parse_size
 from tests.commands import Running
 from tests.network import why_unavailable
-from tests.release import PRESENT, RELEASE, NoHistoryError, earlier, warm_up
+from tests.release import PRESENT, RELEASE
 
 LOSS, PLANNED_LOSS = 0.1, 0.11
 IN_FLIGHT = 3072, 2048, 1024, 256  # datagrams in the tunnel; the first is three full blocks
@@ -184,12 +184,7 @@ def main():
         return
     if reason := why_unavailable():
         sys.exit(reason)
-    try:
-        old = earlier(options.commit)
-    except NoHistoryError as error:
-        sys.exit(str(error))
-    if not warm_up(old, PRESENT):
-        sys.exit("a tree could not load its kernels")
+    old = ready_tree(options.commit)
     with tempfile.TemporaryDirectory() as folder:
         needs_file = any(PARTS[name] in FILE_PARTS for name in names)
         options.sample = generate(Path(folder, "data"), options.size * needs_file)

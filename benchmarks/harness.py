@@ -16,7 +16,7 @@ import numpy as np
 import uvloop
 
 from tests.network import Network, why_unavailable
-from tests.release import PRESENT, warm_up
+from tests.release import PRESENT, NoHistoryError, earlier, warm_up
 
 PORT = 9000
 
@@ -62,6 +62,24 @@ def udp_counter(host, name):
         lines = Path("/proc/thread-self/net/snmp").read_text().splitlines()
     names, counts = (line.split() for line in lines if line.startswith("Udp:"))
     return int(counts[names.index(name)])
+
+
+def bytes_sent(host):
+    """By all of its interfaces, with their headers."""
+    with host.entered():
+        lines = Path("/proc/thread-self/net/dev").read_text().splitlines()[2:]
+    return sum(int(line.partition(":")[2].split()[8]) for line in lines)
+
+
+def ready_tree(commit):
+    """That of an earlier commit, once it and the present tree have their kernels. Or else exit."""
+    try:
+        old = earlier(commit)
+    except NoHistoryError as error:
+        sys.exit(str(error))
+    if not warm_up(old, PRESENT):
+        sys.exit("a tree could not load its kernels")
+    return old
 
 
 def wait_until(condition, seconds=120, step=0.002):

@@ -9,13 +9,13 @@ says that it listens, and `send` when its first packet arrives, on loopback.
 import argparse
 import socket
 import statistics
-import sys
 import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.harness import ready_tree
 from tests.commands import Running
-from tests.release import PRESENT, RELEASE, NoHistoryError, earlier, warm_up
+from tests.release import PRESENT, RELEASE
 
 
 def receive(folder, **how):
@@ -66,12 +66,7 @@ def main():
     options = parser.parse_args()
     if not set(options.starts) <= {"first", "later"}:
         parser.error("the starts are first and later")
-    try:
-        old = earlier(options.commit)
-    except NoHistoryError as error:
-        sys.exit(str(error))
-    if not warm_up(old, PRESENT):
-        sys.exit("a tree could not load its kernels")
+    old = ready_tree(options.commit)
     print(f"| | {options.commit}, s | present, s | ratio |\n| --- | ---: | ---: | ---: |")
     for start in options.starts or ("first", "later"):
         for command in receive, send:

@@ -9,7 +9,7 @@ import sys
 import time
 from dataclasses import dataclass
 
-from benchmarks.harness import PORT, Usage, is_copy, udp_counter, wait_until
+from benchmarks.harness import PORT, Usage, bytes_sent, is_copy, udp_counter, wait_until
 from tests.commands import FECSTREAM
 
 _QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "stdin": subprocess.DEVNULL}
@@ -67,6 +67,7 @@ def transfer(
     receiver = far.popen(receive, **_QUIET)
     wait_until(lambda: _is_listening(receiver))
     time.sleep(0.2)
+    bytes_before = bytes_sent(near)
     sent_before, launched = udp_counter(near, "OutDatagrams"), time.monotonic()
     sender = near.popen(send, **_QUIET)
     usages = Usage(sender), Usage(receiver)
@@ -85,7 +86,8 @@ def transfer(
             if time.monotonic() > sender_ended + _PATIENCE or receiver.poll():
                 break
             time.sleep(0.01)
-    sent_rate = 8 * _wire_share(options) * size / (min(sender_ended, time.monotonic()) - start)
+    sent = bytes_sent(near) - bytes_before
+    sent_rate = 8 * sent / (min(sender_ended, time.monotonic()) - start)
     for process, usage in zip((sender, receiver), usages, strict=True):
         usage.sample()
         process.kill()
@@ -104,10 +106,6 @@ def fastest(near, far, tool, path, *options, **named):
             break
         rate = 0.9 * min(rate, result.sent_rate)
     return result, rate
-
-
-def _wire_share(options):
-    return 1.19 if "--loss" in options else 1.54
 
 
 def _size_of(path):
