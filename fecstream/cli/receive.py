@@ -90,7 +90,6 @@ async def _receive(
     async def conclude(report: "ReceiveReport") -> None:
         display.clear()
         receipts.add_report(report)
-        _show(report, as_json)
         if isinstance(receiver, StagingReceiver) and report.complete:
             try:
                 await _write_to_stdout(report, Path(out))
@@ -98,6 +97,7 @@ async def _receive(
                 receiver.confirm(str(error))
                 raise
             receiver.confirm(None)
+        _show(report, as_json)
 
     if to_stdout:  # each file is removed once it is written out, so no two broadcasts may share one
         folder = OutputFolder(Path(out), False, threading.Event(), keeps_duplicates=True)
