@@ -18,15 +18,18 @@ from fecstream.net.threads import Workers
 from fecstream.net.waker import Waker
 from fecstream.values import Address
 
-__all__ = ["Driver", "clock"]
+__all__ = ["PRIVATE_TURN", "Driver", "clock"]
 
 _LONGEST_TURN = 0.001
+PRIVATE_TURN = 0.004
+"""For a loop that runs nobody else's tasks, where each way round it only costs time."""
 _TIMER_STEP = 0.001
 _SHORT_SLEEP = 0.005
 _PATH_INTERVAL = 0.5  # between looks at the path's MTU
 # A drop rule at either end takes a segmented send whole, so only rates that need it get it.
 _SEGMENTING_RATE = 40_000  # packets a second
 _BYTES_PER_TAKE = 2**21
+_LONGEST_SEND = 0.002  # of the link's time, since the system works on each packet within the call
 
 
 class Driver(Generic[Event]):
@@ -46,6 +49,7 @@ class Driver(Generic[Event]):
         *,
         peer: Address | None = None,
         ring_size: int = 0,
+        turn: float = _LONGEST_TURN,
         on_events: Callable[[list[Event]], None] | None = None,
         preview: Callable[[bytes], bool] | None = None,
     ) -> None:
@@ -57,7 +61,7 @@ class Driver(Generic[Event]):
         """Wakes after each turn."""
         self._core, self._socket, self._workers = core, socket, workers
         self._on_events, self._preview = on_events, preview
-        self._loop = asyncio.get_running_loop()
+        self._loop, self._turn = asyncio.get_running_loop(), turn
         self._pacer = Pacer()
         self._reader = SocketReader(socket, ring_size, self._on_backlog) if ring_size else None
         self._arrivals: deque[Arrival] = deque()
@@ -67,6 +71,7 @@ class Driver(Generic[Event]):
         self._timer_due = math.inf
         self._asleep_since: float | None = None  # during a short sleep
         self._is_in_turn = False
+        self._rests_until = -math.inf  # after a full turn, unless the loop has come round first
         self._stopped = asyncio.Event()
 
     @property
@@ -83,8 +88,8 @@ class Driver(Generic[Event]):
         return self._unsent is not None
 
     def advance(self) -> None:
-        """Take a turn: do what can be done in a millisecond, and arrange for the rest."""
-        if self.failure or self._is_in_turn:
+        """Take a turn: do what can be done in `turn` seconds, and arrange for the rest."""
+        if self.failure or self._is_in_turn or clock() < self._rests_until:
             return
         self._is_in_turn = True
         try:
@@ -142,7 +147,7 @@ class Driver(Generic[Event]):
 
     def _take_turn(self) -> float:
         """Returns when the next is due."""
-        core, turn_ends = self._core, clock() + _LONGEST_TURN
+        core, turn_ends = self._core, clock() + self._turn
         if turn_ends > self._path_due:
             self._fit_packets(turn_ends)
         while (now := clock()) < turn_ends and not self.failure:
@@ -150,13 +155,14 @@ class Driver(Generic[Event]):
                 if self._on_events:
                     self._on_events(events)
                 if self.waker.has_waiters:  # they go first, since the rest can wait
-                    break
+                    return now
             elif core.jobs:
                 self._start(core.jobs.popleft())
             elif not (self._transmit(now) | self._receive(now) | self._tick() or core.jobs):
                 pause = self._pacer.delay(now)
                 next_read = self._next_read if self._next_read > now else math.inf
                 return min(core.deadline, now + pause if pause else math.inf, next_read)
+        self._rests_until = now + _LONGEST_TURN
         return now
 
     def _fit_packets(self, now: float) -> None:
@@ -170,8 +176,8 @@ class Driver(Generic[Event]):
     def _transmit(self, now: float) -> bool:
         if self._unsent:
             return False
-        self._pacer.set_rate(self._core.rate, now)
-        budget = self._pacer.budget(now)
+        self._pacer.set_rate(rate := self._core.rate, now)
+        budget = math.ceil(min(self._pacer.budget(now), rate / 8 * _LONGEST_SEND))
         if not budget or (transmit := self._core.poll_transmit(now, budget)) is None:
             return False
         self._send(transmit)
@@ -240,7 +246,7 @@ class Driver(Generic[Event]):
         self._timer = self._loop.call_later(max(delay, _TIMER_STEP) * (delay > 0), self._on_timer)
 
     def _on_timer(self) -> None:
-        self._timer, self._timer_due = None, math.inf
+        self._timer, self._timer_due, self._rests_until = None, math.inf, -math.inf
         if self._asleep_since is not None:
             self._pacer.note_sleep(clock() - self._asleep_since)
         self.advance()

@@ -1,12 +1,13 @@
 import asyncio
 import math
 import threading
+from types import SimpleNamespace
 
 import pytest
 
 from fecstream.core import Core, Job, Lane, Transmit
 from fecstream.errors import ClosedError
-from fecstream.net import UdpSocket
+from fecstream.net import UdpSocket, driver
 from fecstream.net.driver import Driver, clock
 from fecstream.net.threads import Workers
 from fecstream.packets import Packets
@@ -89,6 +90,42 @@ async def test_packets_keep_to_the_cores_rate(drive, receiver):
     await reach(drive(core)[0], lambda: not core.outbox)
     assert clock() - start >= 0.079
     assert len(collect(receiver, 11)) == 11
+
+
+@pytest.fixture
+def stopped_clock(monkeypatch):
+    """The drivers' time, which moves only as a test adds to it."""
+    time = SimpleNamespace(now=clock())
+    monkeypatch.setattr(driver, "clock", lambda: time.now)
+    return time
+
+
+async def test_a_turn_that_ran_out_of_time_lets_the_loop_come_round(drive, stopped_clock):
+    core, done = Scripted(), []
+
+    def work():
+        stopped_clock.now += 0.002
+
+    core.jobs += [Job(Lane.INLINE, work, lambda *_: done.append(1))] * 4
+    running, _ = drive(core)
+    running.advance(), running.advance()
+    assert len(done) == 1
+    stopped_clock.now += 0.002  # a caller that keeps the loop to itself is still served
+    running.advance()
+    assert len(done) == 2
+    await reach(running, lambda: len(done) == 4)
+
+
+async def test_saved_credit_leaves_in_short_sends(drive, stopped_clock, monkeypatch):
+    sends, core = [], Scripted(payloads([1000]))
+    monkeypatch.setattr(UdpSocket, "send", lambda _, run, *to: sends.append(len(run)) or len(run))
+    core.rate = 80e6  # ten packets a millisecond
+    running, _ = drive(core)
+    running.advance()
+    stopped_clock.now += 1
+    core.outbox = payloads([1000] * 50)
+    running.advance()
+    assert sends == [1, 20, 20, 10]
 
 
 async def test_a_full_core_gets_no_packets_and_is_told_that_some_wait(drive, sender, receiver):

@@ -29,7 +29,7 @@ from fecstream.files.sending.opening import (
     make_core,
     open_broadcast,
 )
-from fecstream.net.driver import Driver, clock
+from fecstream.net.driver import PRIVATE_TURN, Driver, clock
 from fecstream.net.sockets import UdpSocket
 from fecstream.net.threads import Workers, run_on_own_loop
 from fecstream.startup import fitted, sending
@@ -119,7 +119,9 @@ class Transfer:
             log.log(level, "sending to %s %s", peer, _describe_rate(config))
             self._started = clock()
             self._core = core = make_core(broadcast, peer, self._stop, scratch, self._started)
-            with Driver(core, self._socket, workers, peer=peer, ring_size=ring_size) as driver:
+            with Driver(
+                core, self._socket, workers, peer=peer, ring_size=ring_size, turn=PRIVATE_TURN
+            ) as driver:
                 await self._see_through(core, driver)
 
     async def _see_through(self, core: SenderCore, driver: Driver[None]) -> None:
