@@ -31,9 +31,21 @@ def kernel(function: Function) -> Function:
     Kernels check no bounds: Python validates before it calls one. Returning an array costs a
     microsecond, which is several times as much as passing one to be filled.
     """
+    return _cached(function, _OPTIONS)
+
+
+def kernel_with_gil(function: Function) -> Function:
+    """Like `kernel`, for one that touches Python's objects or is over in a moment.
+
+    A thread that lets go of the GIL may wait long to have it back.
+    """
+    return _cached(function, _OPTIONS | {"nogil": False})
+
+
+def _cached(function: Function, options: dict[str, object]) -> Function:
     # The cache file is named after the function, so a change of source leads to another file.
     function.__qualname__ += "_" + _fingerprint(function.__module__.split(".")[1])
-    compiled = numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**options)(function)
     try:
         compiled._cache = _KernelCache(function)
     except RuntimeError:  # a read-only install, and no writable home

@@ -11,10 +11,11 @@ from fecstream import net
 from fecstream.codec import seeds, window
 from fecstream.codec import warming as codec
 from fecstream.packets import Packets
-from fecstream.wire import frames, table
+from fecstream.wire import frames, objects, table
 from fecstream.wire.counters import PacketStats
 from fecstream.wire.header import STREAM_KINDS, Header, Kind
-from fecstream.wire.kernels import write_checksums
+from fecstream.wire.ids import IdOrder
+from fecstream.wire.kernels import copy_with_ids, write_checksums
 from fecstream.wire.packer import Packer, matrix
 from fecstream.wire.parser import PacketParser
 
@@ -29,7 +30,13 @@ def pack_and_parse() -> None:
 
 
 def pack_frames() -> None:
-    frames.pack([0], [b""])
+    objects.measure(objects.split(frames.pack([0], [b""])))
+
+
+def keep_symbols() -> None:
+    nothing = Packets.of([b""])
+    copy_with_ids(nothing.starts, nothing.data, nothing.starts, 0)
+    IdOrder.of(nothing.starts)
 
 
 _EVERY_END = net.warm_up, pack_and_parse, codec.size
@@ -41,9 +48,10 @@ FILE_SENDER = (
     seeds.warm_up,
 )
 STREAM_SENDER = *FILE_SENDER, pack_frames
-FILE_RECEIVER = codec.decode_binary, codec.decode_small, *_EVERY_END
-STREAM_RECEIVER = *FILE_RECEIVER, window.warm_up, table.warm_up
-EVERYTHING = *STREAM_RECEIVER, *STREAM_SENDER
+_EVERY_RECEIVER = codec.decode_binary, codec.decode_small, *_EVERY_END
+FILE_RECEIVER = *_EVERY_RECEIVER, keep_symbols
+STREAM_RECEIVER = *_EVERY_RECEIVER, window.warm_up, table.warm_up
+EVERYTHING = *STREAM_RECEIVER, *STREAM_SENDER, keep_symbols
 
 
 def run_in_turn(steps: Steps) -> None:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fecstream.jit import kernel, subroutine
+from fecstream.jit import kernel, kernel_with_gil, subroutine
 from fecstream.net.addresses import CONTACTED_SIZE, PACKED_SIZE, unpack
 from fecstream.net.system.machine import atomic_load, atomic_swap
 from fecstream.packets import Integers, Packets
@@ -133,7 +133,7 @@ def commit(ring: Integers, tally: Integers, at: int, length: int, packet_length:
     return waits
 
 
-@kernel
+@kernel_with_gil
 def _ask_to_be_woken(ring: Integers) -> bool:
     # Ask first and look second, the reverse of `commit`: one of the two must see the other.
     atomic_swap(ring, _READER_WAITS, 1)
@@ -141,7 +141,7 @@ def _ask_to_be_woken(ring: Integers) -> bool:
     return drained
 
 
-@kernel
+@kernel_with_gil
 def _take(ring: Integers, limit: int, starts: Integers, lengths: Integers, runs: Integers) -> int:
     """List the next packets, and each run's (origin's offset, end). Returns the count of runs."""
     at, taken = ring[_READ_AT], ring[_TAKEN]

@@ -26,6 +26,7 @@ from fecstream.streams.events import Messages, Output, ReceiverStats, SenderStat
 from fecstream.streams.receiving.core import StreamReceiver
 from fecstream.streams.sending.core import StreamSender
 from fecstream.values import Address
+from fecstream.wire import objects
 from fecstream.wire.counters import Drop
 from fecstream.wire.header import Run
 from fecstream.wire.packer import Packer
@@ -151,7 +152,7 @@ class OutgoingStream:
         if self._core.room < -_OVERDRAFT:
             self._refuse(len(datagrams))
             return
-        self._core.write_many([label + datagram for datagram in datagrams.to_list()], clock())
+        self._core.write_many(objects.split(datagrams, label), clock())
         self._stats.entered += len(datagrams)
         self.driver.advance()
         self._count_expired()
@@ -200,7 +201,7 @@ def by_flow(
         if not isinstance(event, Messages):
             continue
         for label, run in itertools.groupby(event.data, operator.itemgetter(slice(LABEL.size))):
-            batch = Packets.of(list(run))
+            batch = objects.join(list(run))
             if len(label) < LABEL.size or label[0] != direction:
                 stats.refused += len(batch)
                 continue

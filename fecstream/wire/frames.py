@@ -11,9 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from fecstream.jit import kernel
+from fecstream.jit import kernel_with_gil, subroutine
 from fecstream.packets import Bytes, Integers, Packets
-from fecstream.wire.kernels import copy_bytes
+from fecstream.wire import objects
+from fecstream.wire.kernels import load64
 
 MAX_MESSAGE_SIZE = 2**20
 
@@ -32,7 +33,7 @@ def split(
     """The labels and payloads of the frames of `messages`, none longer than `frame_size`."""
     room, first = frame_size - FRAME_OVERHEAD, first_sequence << SEQUENCE_SHIFT
     whole = range(first, first + (len(messages) << SEQUENCE_SHIFT), 1 << SEQUENCE_SHIFT)
-    if max(map(len, messages)) <= room:
+    if objects.measure(messages)[1] <= room:
         return whole, messages
     labels, payloads = [], []
     for label, message in zip(whole, messages, strict=True):
@@ -51,25 +52,23 @@ def pack(labels: Sequence[int], payloads: list[bytes]) -> Packets:
         numbers = np.arange(labels.start, labels.stop, labels.step, dtype=np.uint64)
     else:
         numbers = np.fromiter(labels, np.uint64, len(labels))
-    sizes = np.fromiter(map(len, payloads), np.int64, len(payloads))
-    joined = np.frombuffer(b"".join(payloads), np.uint8)
-    return Packets(*_label(numbers, sizes, joined))
+    packets = objects.join(payloads, FRAME_OVERHEAD)
+    _label(numbers, packets.data, packets.starts, packets.lengths)
+    return packets
 
 
-@kernel
-def _label(
-    labels: NDArray[np.uint64], sizes: Integers, payloads: Bytes
-) -> tuple[Bytes, Integers, Integers]:
-    starts, lengths, total = np.empty(len(sizes), np.int64), np.empty(len(sizes), np.int64), 0
-    for index in range(len(sizes)):
-        starts[index], lengths[index] = total, FRAME_OVERHEAD + sizes[index]
-        total += lengths[index]
-    data, at = np.empty(total, np.uint8), 0
-    for index in range(len(sizes)):
-        start, size = starts[index], sizes[index]
+@subroutine
+def read_head(data: Bytes, start: int) -> tuple[np.int64, np.int64, int]:
+    """Of the frame at `start`: its sequence, the rest of its label, and its whole length."""
+    label = load64(data, start)
+    length = FRAME_OVERHEAD + (int(data[start + 8]) | int(data[start + 9]) << 8)
+    return np.int64(label >> np.uint64(SEQUENCE_SHIFT)), np.int64(np.uint16(label)), length
+
+
+@kernel_with_gil
+def _label(labels: NDArray[np.uint64], data: Bytes, starts: Integers, lengths: Integers) -> None:
+    for index in range(len(starts)):
+        start, size = starts[index], lengths[index] - FRAME_OVERHEAD
         for byte in range(8):
             data[start + byte] = labels[index] >> np.uint64(8 * byte)
         data[start + 8], data[start + 9] = size & 0xFF, size >> 8
-        copy_bytes(data, start + FRAME_OVERHEAD, payloads, at, size)
-        at += size
-    return data, starts, lengths

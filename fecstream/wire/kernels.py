@@ -36,7 +36,7 @@ def _load32(data: Bytes, at: int) -> uint64:
 
 
 @subroutine
-def _load64(data: Bytes, at: int) -> uint64:
+def load64(data: Bytes, at: int) -> uint64:
     return _load32(data, at) | _load32(data, at + 4) << uint64(32)
 
 
@@ -47,7 +47,7 @@ def _store32(data: Bytes, at: int, value: uint64) -> None:
 
 
 @subroutine
-def copy_bytes(target: Bytes, to: int, source: Bytes, at: int, length: int) -> None:
+def _copy_bytes(target: Bytes, to: int, source: Bytes, at: int, length: int) -> None:
     for byte in range(length):
         target[uint64(to + byte)] = source[uint64(at + byte)]
 
@@ -70,15 +70,15 @@ def _checksum(data: Bytes, at: int, end: int) -> uint64:
     if length >= 32:
         a, b, c, d = _PRIME_1 + _PRIME_2, _PRIME_2, zero, zero - _PRIME_1
         while at + 32 <= end:
-            a, b = _mix(a, _load64(data, at)), _mix(b, _load64(data, at + 8))
-            c, d = _mix(c, _load64(data, at + 16)), _mix(d, _load64(data, at + 24))
+            a, b = _mix(a, load64(data, at)), _mix(b, load64(data, at + 8))
+            c, d = _mix(c, load64(data, at + 16)), _mix(d, load64(data, at + 24))
             at += 32
         digest = _rotate(a, 1) + _rotate(b, 7) + _rotate(c, 12) + _rotate(d, 18)
         for lane in (a, b, c, d):
             digest = (digest ^ _mix(zero, lane)) * _PRIME_1 + _PRIME_4
     digest += uint64(length)
     while at + 8 <= end:
-        digest = _rotate(digest ^ _mix(zero, _load64(data, at)), 27) * _PRIME_1 + _PRIME_4
+        digest = _rotate(digest ^ _mix(zero, load64(data, at)), 27) * _PRIME_1 + _PRIME_4
         at += 8
     if at + 4 <= end:
         digest = _rotate(digest ^ _load32(data, at) * _PRIME_1, 23) * _PRIME_2 + _PRIME_3
@@ -96,7 +96,17 @@ def copy_spans(
 ) -> None:
     """Copy each span of `source` to its place in `target`."""
     for span in range(len(starts)):
-        copy_bytes(target, places[span], source, starts[span], lengths[span])
+        _copy_bytes(target, places[span], source, starts[span], lengths[span])
+
+
+@kernel
+def copy_with_ids(ids: Integers, source: Bytes, starts: Integers, size: int) -> Bytes:
+    """Spans of one size, end to end, each behind its 32-bit id."""
+    target = np.empty(len(ids) * (4 + size), np.uint8)
+    for span in range(len(ids)):
+        _store32(target, span * (4 + size), uint64(ids[span]))
+        _copy_bytes(target, span * (4 + size) + 4, source, starts[span], size)
+    return target
 
 
 @subroutine
@@ -112,9 +122,9 @@ def write_checksums(data: Bytes, starts: Integers, lengths: Integers) -> None:
 
 @kernel
 def build(
-    header: bytes, first_id: int, bodies: Bytes, starts: Integers, lengths: Integers, room: int
+    header: bytes, ids: Integers, bodies: Bytes, starts: Integers, lengths: Integers, room: int
 ) -> tuple[Bytes, Integers, Integers]:
-    """A batch of packets, each `header` with the next symbol id, and a body.
+    """A batch of packets, each `header` with a symbol id, and a body.
 
     With `room` beyond the bodies for sealing, checksums are left to the caller.
     """
@@ -127,8 +137,8 @@ def build(
         place = places[packet]
         for byte in range(HEADER_SIZE):
             data[uint64(place + byte)] = header[byte]
-        _store32(data, place + SYMBOL_ID_AT, uint64(first_id + packet))
-        copy_bytes(data, place + HEADER_SIZE, bodies, starts[packet], lengths[packet])
+        _store32(data, place + SYMBOL_ID_AT, uint64(ids[packet]))
+        _copy_bytes(data, place + HEADER_SIZE, bodies, starts[packet], lengths[packet])
         if not room:
             _write_checksum(data, place, sizes[packet])
     return data, places, sizes

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fecstream.keys import Key
-from fecstream.packets import Bytes, Packets
+from fecstream.packets import Bytes, Integers, Packets
 from fecstream.wire import kernels, sealing
 from fecstream.wire.header import BLOCK_BITS, HEADER, VERSION, Header
 from fecstream.wire.kernels import HEADER_SIZE, MAGIC, SEALED
@@ -22,12 +22,15 @@ class Packer:
 
     def pack(self, header: Header, first_id: int, bodies: Packets) -> Packets:
         """One packet for each body, with symbol ids that count up from `first_id`."""
+        return self.pack_with_ids(header, np.arange(first_id, first_id + len(bodies)), bodies)
+
+    def pack_with_ids(self, header: Header, ids: Integers, bodies: Packets) -> Packets:
         kind, session, block, seed, k, repair, age = header
         flags, room = (SEALED, sealing.OVERHEAD) if self._sealer else (0, 0)
         place, repair_or_age = block | seed << BLOCK_BITS, repair if k else age
         template = HEADER.pack(0, MAGIC, VERSION, kind | flags, session, place, 0, k, repair_or_age)
         packets = Packets(
-            *kernels.build(template, first_id, bodies.data, bodies.starts, bodies.lengths, room)
+            *kernels.build(template, ids, bodies.data, bodies.starts, bodies.lengths, room)
         )
         if self._sealer:
             self._sealer.seal(packets)
@@ -43,8 +46,9 @@ def overhead(key: Key | None) -> int:
 def rows(symbols: Bytes) -> Packets:
     """The rows of a matrix, as a batch."""
     count, size = symbols.shape
-    data = np.require(symbols, requirements=["C", "W"]).reshape(-1)
-    return Packets(data, np.arange(count) * size, np.full(count, size))
+    data, lengths = symbols.ravel(), np.empty(count, np.int64)
+    lengths.fill(size)
+    return Packets(data if data.flags.writeable else data.copy(), np.arange(count) * size, lengths)
 
 
 def matrix(batches: Sequence[Packets], size: int) -> Bytes:

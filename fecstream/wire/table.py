@@ -3,25 +3,17 @@
 A row gives its frame's bytes by their address. Whoever holds a table keeps those bytes alive.
 """
 
-import io
-from collections.abc import Callable
-from typing import Any, cast
-
 import numpy as np
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from fecstream.jit import kernel, subroutine
+from fecstream.jit import kernel, kernel_with_gil, subroutine
 from fecstream.packets import Bytes, Integers, Packets
-from fecstream.wire.frames import FRAME_OVERHEAD
+from fecstream.wire.frames import FRAME_OVERHEAD, read_head
+from fecstream.wire.objects import measure, memcpy, new_item
 
 Table = Integers
 POSITION, SEQUENCE, FRAGMENT, LENGTH, ADDRESS, ORIGIN, COLUMNS = range(7)
 LIVE, RECOVERED = -1, -2
 """The origins that are not the position of a block."""
-
-_intrinsic = cast(Callable[[Callable[..., Any]], Callable[..., Any]], intrinsic)
 
 
 def empty(rows: int) -> Table:
@@ -35,12 +27,13 @@ def locate(base: int, ids: Integers, symbols: Packets, origin: int) -> Table:
 
 def symbols_of(frames: Table, padded_to: int = 0) -> Packets:
     """Copies of the frames, end to end. Those shorter than `padded_to` get zeros."""
-    return Packets(*_gather(frames, 0, padded_to))
+    return Packets(*_gather(frames, padded_to))
 
 
 def payloads_of(frames: Table) -> list[bytes]:
-    data, _, lengths = _gather(frames, FRAME_OVERHEAD, 0)
-    return list(map(io.BytesIO(data.data).read, lengths.tolist()))  # twice as quick as slicing
+    payloads = [b""] * len(frames)
+    _copy_payloads(frames, id(payloads))
+    return payloads
 
 
 def warm_up() -> None:
@@ -49,6 +42,7 @@ def warm_up() -> None:
     insert(empty(0), 0, frames)
     survey(frames)
     symbols_of(frames)
+    measure(payloads_of(frames))
 
 
 @kernel
@@ -72,7 +66,7 @@ def select_new(frames: Table, held: Table, start: int) -> tuple[Table, int]:
 @kernel
 def insert(table: Table, count: int, frames: Table) -> Bytes:
     """Merge new `frames` into the first `count` rows. Their bytes move to the array returned."""
-    memory, starts, _ = _gather(frames, 0, 0)
+    memory, starts, _ = _gather(frames, 0)
     for row in range(len(frames)):
         frames[row, ADDRESS] = np.int64(memory.ctypes.data) + starts[row]
     _merge(table, count, frames, 0, len(frames))
@@ -100,36 +94,34 @@ def _locate(
         start = starts[index]
         if lengths[index] >= FRAME_OVERHEAD:
             frames[count, POSITION], frames[count, ORIGIN] = base + ids[index], origin
-            frames[count, FRAGMENT] = _number(data, start, 2)
-            frames[count, SEQUENCE] = _number(data, start + 2, 6)
-            frames[count, LENGTH] = FRAME_OVERHEAD + _number(data, start + 8, 2)
+            head = read_head(data, start)
+            frames[count, SEQUENCE], frames[count, FRAGMENT], frames[count, LENGTH] = head
             frames[count, ADDRESS] = np.int64(data.ctypes.data) + start
             count += frames[count, LENGTH] <= lengths[index]
     return frames[:count]
 
 
 @kernel
-def _gather(frames: Table, skipped: int, padded_to: int) -> tuple[Bytes, Integers, Integers]:
+def _gather(frames: Table, padded_to: int) -> tuple[Bytes, Integers, Integers]:
     starts, lengths, total = np.empty(len(frames), np.int64), np.empty(len(frames), np.int64), 0
     for row in range(len(frames)):
-        length = frames[row, LENGTH] - skipped
+        length = frames[row, LENGTH]
         starts[row], lengths[row] = total, length if length > padded_to else padded_to
         total += lengths[row]
     data = np.empty(total, np.uint8)
     for row in range(len(frames)):
-        start, length = starts[row], frames[row, LENGTH] - skipped
-        _copy(np.int64(data.ctypes.data) + start, frames[row, ADDRESS] + skipped, length)
+        start, length = starts[row], frames[row, LENGTH]
+        memcpy(np.int64(data.ctypes.data) + start, frames[row, ADDRESS], length)
         for padding in range(start + length, start + lengths[row]):
             data[np.uint64(padding)] = 0
     return data, starts, lengths
 
 
-@subroutine
-def _number(data: Bytes, start: int, size: int) -> int:
-    number = 0
-    for byte in range(size):
-        number |= int(data[start + byte]) << 8 * byte
-    return number
+@kernel_with_gil
+def _copy_payloads(frames: Table, items: int) -> None:
+    for row in range(len(frames)):
+        size = frames[row, LENGTH] - FRAME_OVERHEAD
+        memcpy(new_item(items, row, size), frames[row, ADDRESS] + FRAME_OVERHEAD, size)
 
 
 @subroutine
@@ -153,15 +145,3 @@ def _merge(table: Table, count: int, frames: Table, first: int, end: int) -> Non
         count, end = count - is_held_later, end - (not is_held_later)
         for column in range(COLUMNS):
             table[target, column] = table[count, column] if is_held_later else frames[end, column]
-
-
-@_intrinsic
-def _copy(_: Any, target: Any, source: Any, size: Any) -> Any:
-    """`memcpy`, between two addresses."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        ends = [builder.inttoptr(address, cgutils.voidptr_t) for address in arguments[:2]]
-        cgutils.raw_memcpy(builder, *ends, arguments[2], 1)
-        return context.get_dummy_value()
-
-    return types.none(types.int64, types.int64, types.int64), generate

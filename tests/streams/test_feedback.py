@@ -8,6 +8,7 @@ import pytest
 
 from fecstream import NetworkError, open_receiver, open_sender
 from fecstream.emulation import open_proxy
+from fecstream.streams.format import RESENT
 from fecstream.wire.header import Kind
 from tests.forging import fields
 from tests.network import network_or_skip
@@ -39,6 +40,23 @@ def test_repair_follows_the_loss(link, options, most):
     repair, missed, *_ = world.outcome(station)
     assert (missed, station.ends) == (0, [True])
     assert repair < most
+
+
+def test_scattered_frames_are_sent_again_as_one_run():
+    world, resent = Duplex(feedback=True, latency=0.4), []
+    station = world.add_receiver(FAR)
+
+    def drop(packet):
+        kind, block, id, _ = fields(packet)
+        if kind == Kind.LIVE_FRAME and int.from_bytes(packet[22:24], "little") & RESENT:
+            resent.append((block, id))
+            return False
+        return kind == Kind.LIVE_FRAME and block + id in (700, 702, 705)
+
+    station.drop = drop
+    world.send(1000, 500, size=100, burst=10)
+    world.close()
+    assert (resent, world.outcome(station).missed) == ([(700, 0), (700, 2), (700, 5)], 0)
 
 
 @pytest.mark.parametrize(("burst", "count", "most"), [(10, 4500, 0.002), (30, 3000, 0.05)])

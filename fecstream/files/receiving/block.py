@@ -10,6 +10,7 @@ from fecstream.files.receiving.records import Records, record_type, records_of
 from fecstream.wire.counters import Drop, PacketStats, drop
 from fecstream.wire.decoding import BlockShape, Decoded, decode
 from fecstream.wire.header import Run
+from fecstream.wire.ids import IdOrder
 
 _CHUNK_COST = 256  # what Python spends on an array, beside its bytes
 _SHORTEST_LULL, _LONGEST_LULL = 0.02, 0.4
@@ -83,9 +84,9 @@ class PendingBlock:
             self.last_heard = now
             self.chunks.append(records := records_of(run, self.shape.symbol_size))
             self.count += len(records)
-            is_fresh = run.ids.item(0) > self._last_id and bool((run.ids[1:] > run.ids[:-1]).all())
-            self._distinct += len(records) * is_fresh
-            self._last_id = max(self._last_id, run.ids.item(-1) if is_fresh else int(run.ids.max()))
+            order = IdOrder.of(run.ids)
+            self._distinct += len(records) * (order.is_rising and order.lowest > self._last_id)
+            self._last_id = max(self._last_id, order.highest)
             self.memory += records.nbytes + _CHUNK_COST
 
     def restore(self, spooled: int) -> None:
@@ -132,7 +133,8 @@ def _attempt(
         load(chunks[0])
     batches = [(chunk["id"].astype(np.int64), chunk["symbol"]) for chunk in chunks]
     ids = np.concatenate([ids for ids, _ in batches])
-    firsts = np.unique(ids, return_index=True)[1]
+    is_rising = IdOrder.of(ids).is_rising
+    firsts = np.arange(len(ids)) if is_rising else np.unique(ids, return_index=True)[1]
     duplicates = len(ids) - len(firsts)
     decoded = decode(shape, batches) if len(firsts) >= shape.k else Decoded(None, len(ids))
     must_shrink = duplicates and decoded.source is None

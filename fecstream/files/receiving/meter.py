@@ -11,6 +11,7 @@ import numpy as np
 
 from fecstream.wire.decoding import BlockShape
 from fecstream.wire.header import Run
+from fecstream.wire.ids import IdOrder
 
 LONG_GAP = 40
 _MOST_BLOCKS = 2**15
@@ -69,15 +70,15 @@ class LossMeter:
 
     def add(self, run: Run, now: float) -> None:
         ids, is_first = run.ids, not self._received
-        lowest, end = int(ids.min()), int(ids.max()) + 1
+        lowest, highest, repeats, falls, longest_step = IdOrder.of(ids)
         track = self._track_for(run, lowest)
-        twins = np.count_nonzero(ids[1:] == ids[:-1]) + (lowest == track.next_id - 1)
-        self._received += len(ids) - int(twins)
+        self._received += len(ids) - repeats - (lowest == track.next_id - 1)
         if lowest < track.gap_end:
             filled = int(np.count_nonzero((ids >= track.gap_start) & (ids < track.gap_end)))
             self.lost_in_gaps = max(0, self.lost_in_gaps - filled)
-        sent = max(0, end - track.next_id)
-        has_gaps = sent - len(ids) >= LONG_GAP and self._note_gaps(track, run)
+        sent = max(0, highest + 1 - track.next_id)
+        is_even = not falls and max(lowest - track.next_id, longest_step - 1) < LONG_GAP
+        has_gaps = not is_even and sent - len(ids) >= LONG_GAP and self._note_gaps(track, run)
         self.sent, track.next_id = self.sent + sent, track.next_id + sent
         waited, self._heard = now - self._heard, now
         usual_wait = self._timed_seconds / self._timed_runs if self._timed_runs > 8 else waited

@@ -19,8 +19,5 @@ def record_type(symbol_size: int) -> np.dtype[np.void]:
 
 def records_of(run: Run, symbol_size: int) -> Records:
     """A copy of the run's symbols."""
-    bodies, records = run.bodies, np.empty(len(run.ids), record_type(symbol_size))
-    places = np.arange(ID_SIZE, records.nbytes, records.itemsize)
-    kernels.copy_spans(records.view(np.uint8), places, bodies.data, bodies.starts, bodies.lengths)
-    records["id"] = run.ids  # second, when those lines are in the cache
-    return records
+    data = kernels.copy_with_ids(run.ids, run.bodies.data, run.bodies.starts, symbol_size)
+    return np.ndarray(len(run.ids), record_type(symbol_size), data)

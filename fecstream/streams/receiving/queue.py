@@ -6,6 +6,7 @@ from collections import deque
 
 from fecstream.streams.events import End, Event, Gap, Messages, Output, ReceiverStats
 from fecstream.wire.counters import Drop, drop
+from fecstream.wire.objects import measure
 
 # What Python spends on an event and on a message, beside their bytes.
 _EVENT_COST, _MESSAGE_COST = 512, 48
@@ -101,4 +102,4 @@ class EventQueue:
 
 
 def _cost(run: Messages) -> int:
-    return _EVENT_COST + _MESSAGE_COST * len(run.data) + sum(map(len, run.data))
+    return _EVENT_COST + _MESSAGE_COST * len(run.data) + measure(run.data)[0]

@@ -22,6 +22,7 @@ from fecstream.streams.sending.core import SenderStats, StreamSender
 from fecstream.values import AddressLike, parse_address
 from fecstream.warming import STREAM_SENDER
 from fecstream.wire.frames import MAX_MESSAGE_SIZE
+from fecstream.wire.objects import measure
 from fecstream.wire.packer import Packer
 
 BytesLike = bytes | bytearray | memoryview
@@ -171,8 +172,9 @@ def _batches(messages: Iterable[BytesLike]) -> Iterator[list[bytes]]:
     """Checked messages, many at a time if they are all at hand. A generator may block between."""
     rest, size = iter(messages), _LARGEST_BATCH if isinstance(messages, Collection) else 1
     while batch := list(itertools.islice(rest, size)):
-        if set(map(type, batch)) == {bytes} and max(map(len, batch)) <= MAX_MESSAGE_SIZE:
-            yield cast(list[bytes], batch)
+        plain = cast(list[bytes], batch)
+        if set(map(type, batch)) == {bytes} and measure(plain)[1] <= MAX_MESSAGE_SIZE:
+            yield plain
         else:
             yield from ([_checked(message)] for message in batch)
 

@@ -5,6 +5,8 @@ import itertools
 import math
 from collections import deque
 
+from fecstream.wire.objects import measure
+
 MESSAGE_COST = 64
 """Counted beside a message's bytes, so that a queue of empty ones is bounded too."""
 
@@ -46,11 +48,11 @@ def count_within(items: list[bytes], size: float, each: int = MESSAGE_COST) -> i
     if size == math.inf or len(items) == 1:
         return len(items)
     first = items[: int(size) // each + 1]
-    if sum(map(len, first)) + each * len(first) <= size:
+    if measure(first)[0] + each * len(first) <= size:
         return len(first)
     totals = [*itertools.accumulate(len(item) + each for item in first)]
     return min(len(first), bisect.bisect_left(totals, size) + 1)
 
 
 def cost(messages: list[bytes]) -> int:
-    return sum(map(len, messages)) + MESSAGE_COST * len(messages)
+    return measure(messages)[0] + MESSAGE_COST * len(messages)

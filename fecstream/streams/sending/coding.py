@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from fecstream.codec.sizing import repair_for
 from fecstream.codec.window import MAX_NUMBER, WindowEncoder
 from fecstream.core import Job, Lane
@@ -16,7 +18,8 @@ from fecstream.streams.sending.blocks import BlockPlan, BlockWriter
 from fecstream.streams.sending.planner import Repair, RepairPlanner
 from fecstream.streams.sending.queue import PacketQueue
 from fecstream.streams.sending.redundancy import FixedShare, LossModel
-from fecstream.wire import frames, protection
+from fecstream.streams.sending.resending import Frames
+from fecstream.wire import frames, objects, protection
 from fecstream.wire.header import MAX_BLOCK_BYTES, MAX_REPAIR, Header, Kind
 from fecstream.wire.packer import Packer, rows
 from fecstream.wire.protection import STREAM_FAILURE
@@ -97,8 +100,8 @@ class Coder:
             self.blocks.add(labels[:count], payloads[:count], now, self.age(now))
         else:
             source = frames.pack(labels[:count], payloads[:count])
-            self._encoder.add(first, source.to_list())
-            self._queue.add(self.pack_live(first, source, now))
+            self._encoder.add(first, objects.split(source))
+            self._queue.add(self._packer.pack(self._live_header(first, now), 0, source))
             self.blocks.start_at(first + count)
         planner.note_source(first, count, now)
         self.tick(now, len(labels) - count + waiting)
@@ -136,10 +139,16 @@ class Coder:
         self._queue.add(self._packer.pack(header, self._marks, Packets.of([body])))
         self._marks += 1
 
-    def pack_live(self, first: int, source: Packets, now: float, flags: int = 0) -> Packets:
+    def pack_again(self, resent: Frames, now: float) -> Packets:
+        """However scattered they are, they go as one run."""
+        first = min(resent.positions)
+        header, ids = self._live_header(first, now, format.RESENT), np.array(resent.positions)
+        source = frames.pack(resent.labels, resent.payloads)
+        return self._packer.pack_with_ids(header, ids - first, source)
+
+    def _live_header(self, first: int, now: float, flags: int = 0) -> Header:
         seed = self._latency_field | flags
-        header = Header(Kind.LIVE_FRAME, self._packer.session, first, seed, age=self.age(now))
-        return self._packer.pack(header, 0, source)
+        return Header(Kind.LIVE_FRAME, self._packer.session, first, seed, age=self.age(now))
 
     def _block_repair(self, k: int) -> int:
         if self._planner:

@@ -9,14 +9,12 @@ from fecstream.core import Transmit
 from fecstream.errors import NetworkError
 from fecstream.feedback.loss import Loss
 from fecstream.feedback.sender import Feedback, Heard
-from fecstream.packets import Packets
 from fecstream.streams.config import SenderConfig
 from fecstream.streams.events import SenderStats
 from fecstream.streams.format import (
     MAX_ROOM,
     MAX_TIMEOUT,
     NO_PROMISE,
-    RESENT,
     ReceiverProgress,
     Status,
 )
@@ -26,7 +24,6 @@ from fecstream.streams.sending.floor import RateFloor
 from fecstream.streams.sending.redundancy import LossModel
 from fecstream.streams.sending.resending import Round, SentFrames
 from fecstream.values import Address
-from fecstream.wire import frames
 from fecstream.wire.counters import Drop, PacketStats, drop
 from fecstream.wire.header import Run
 from fecstream.wire.packer import Packer
@@ -38,7 +35,7 @@ _LONGEST_UNANSWERED_END = 3.0  # a receiver that has the end may have closed
 _SHORTEST_GAP, _LONGEST_GAP = 0.005, 0.025  # between probes, while answers are awaited
 _LOSSY, _ROOM_PER_PROBE = 0.02, 5000
 _REMEMBERED_PROBES = 2**13
-_MOST_RESENT = 2**15  # bytes at a time, since scattered frames are packed one by one
+_MOST_RESENT = 2**16  # bytes at a time, since scattered frames are looked up one by one
 _ROUND_TRIPS_FOR_REQUESTS = 2.5
 # As shares of the latency:
 _OVERDUE = 0.62  # frames whose fate is unknown for this long get repair after all
@@ -220,14 +217,10 @@ class Control:
         self._is_resend_due = False
         if now < self._sent.next_due:
             return None
-        packets = []
-        budget = min(budget, _MOST_RESENT)
-        for run in self._sent.take_due(now, budget, self._feedback.probes_sent):
-            source = frames.pack(run.labels, run.payloads)
-            packets += self._coder.pack_live(run.positions[0], source, now, RESENT).to_list()
-        self._stats.repair_packets += len(packets)
-        self._stats.resent_packets += len(packets)
-        return Transmit(Packets.of(packets)) if packets else None
+        resent = self._sent.take_due(now, min(budget, _MOST_RESENT), self._feedback.probes_sent)
+        self._stats.repair_packets += len(resent.positions)
+        self._stats.resent_packets += len(resent.positions)
+        return Transmit(self._coder.pack_again(resent, now)) if resent.positions else None
 
     def _review(self, now: float) -> None:
         audience, sent = self._audience, self._sent

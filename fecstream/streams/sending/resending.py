@@ -9,7 +9,7 @@ import bisect
 import heapq
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -118,25 +118,21 @@ class SentFrames:
                     self._attempts[position] = _Attempts(attempts.sent + 1, math.inf)
                     self._plan(position, attempts.sent, round_, now)
 
-    def take_due(self, now: float, budget: int, probes_sent: int) -> Iterator[Frames]:
-        """Runs of frames to send again, of about `budget` bytes in all."""
-        run = Frames([], [], [])
+    def take_due(self, now: float, budget: int, probes_sent: int) -> Frames:
+        """Frames to send again, of about `budget` bytes in all."""
+        due = Frames([], [], [])
         while budget > 0 and self.next_due <= now:
             _, position, is_last = heapq.heappop(self._schedule)
             if position < self.oldest:
                 continue
             if not is_last:
                 self._attempts[position] = _Attempts(self._attempts[position].sent, probes_sent)
-            if run.positions and run.positions[-1] + 1 != position:
-                yield run
-                run = Frames([], [], [])
             batch = self._batch_of(position)
-            run.positions.append(position)
-            run.labels.append(batch.labels[position - batch.first])
-            run.payloads.append(batch.payloads[position - batch.first])
-            budget -= len(run.payloads[-1]) + 64
-        if run.positions:
-            yield run
+            due.positions.append(position)
+            due.labels.append(batch.labels[position - batch.first])
+            due.payloads.append(batch.payloads[position - batch.first])
+            budget -= len(due.payloads[-1]) + 64
+        return due
 
     def _plan(self, position: int, lost: int, round_: Round, now: float) -> None:
         left = self._batch_of(position).sent_at + _DEADLINE * round_.latency - now
