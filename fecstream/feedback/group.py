@@ -42,6 +42,7 @@ class KnownReceiver:
     state: State = State.ACTIVE
     loss: Loss = Loss()  # noqa: RUF009 (it is immutable)
     queue: float = 0.0
+    has_overflowed: bool = False
     round_trip: float = 0.0
     newest_report: int = 0
     unanswered_calls: int = 0
@@ -85,6 +86,7 @@ class Group:
             self._credit = max(self._credit - 1, -self.size)
         receiver.newest_report, receiver.heard_at, receiver.unanswered_calls = report.number, now, 0
         receiver.loss, receiver.queue = report.loss, report.queue
+        receiver.has_overflowed = report.has_overflowed
         if report.has_news or receiver.state is State.TOO_SLOW:
             has_room = len(self._to_acknowledge) < MAX_CALLS
             self._to_acknowledge[receiver.id] = _ACKNOWLEDGEMENTS if has_room else 1

@@ -2,11 +2,12 @@
 
 import asyncio
 import contextlib
+import itertools
 import math
 
 import pytest
 
-from fecstream import NetworkError, open_receiver, open_sender
+from fecstream import Drop, NetworkError, open_receiver, open_sender
 from fecstream.emulation import open_proxy
 from fecstream.streams.format import RESENT
 from fecstream.wire.header import Kind
@@ -108,6 +109,25 @@ def test_a_slow_reader_slows_the_sender_and_loses_nothing(options):
     assert world.now > 2.5
     world.close()
     assert (station.core.stats.messages_received, station.gaps, station.ends) == (2000, [], [True])
+
+
+@pytest.mark.parametrize("is_overflow", [True, False])
+def test_what_a_receiver_drops_itself_is_only_sent_again(is_overflow):
+    world, numbers = Duplex(feedback=True), itertools.count()
+    station = world.add_receiver({"delay": 0.001})
+
+    def drop(packet):
+        is_dropped = next(numbers) % 200 >= 190
+        station.core.stats.drops[Drop.KERNEL] += is_dropped and is_overflow
+        return is_dropped
+
+    station.drop = drop
+    world.send(1000, 2000, burst=10)
+    before = world.sender.stats.repair_packets - world.sender.stats.resent_packets
+    world.send(1000, 2000, burst=10)
+    after = world.sender.stats.repair_packets - world.sender.stats.resent_packets
+    world.close()
+    assert (after == before, world.outcome(station).missed) == (is_overflow, 0)
 
 
 def test_a_flood_finds_the_rate_of_a_narrow_link():

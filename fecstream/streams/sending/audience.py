@@ -28,6 +28,8 @@ class Audience:
         """The least of any receiver."""
         self.queue = 0.0
         """The longest queueing delay that any has reported in the last second."""
+        self.is_overflowing = False
+        """Has any said, in the last second, that its own buffers drop packets?"""
         self._patience, self._min_rate = patience, min_rate
         self._members: dict[KnownReceiver, _Member] = {}
         self._too_slow: set[KnownReceiver] = set()
@@ -54,8 +56,9 @@ class Audience:
                 del members[receiver]
         self.position = min((member.position for member in members.values()), default=0)
         self.limit = min((member.limit for member in members.values()), default=math.inf)
-        recent = (receiver.queue for receiver in members if receiver.heard_at > now - 1)
-        self.queue = max(recent, default=0.0)
+        recent = [receiver for receiver in members if receiver.heard_at > now - 1]
+        self.queue = max((receiver.queue for receiver in recent), default=0.0)
+        self.is_overflowing = any(receiver.has_overflowed for receiver in recent)
         return count - len(members)
 
     def check_speeds(self, offset: int, bytes_sent: int, now: float) -> None:

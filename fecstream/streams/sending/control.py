@@ -37,6 +37,7 @@ _LOSSY, _ROOM_PER_PROBE = 0.02, 5000
 _REMEMBERED_PROBES = 2**13
 _MOST_RESENT = 2**16  # bytes at a time, since scattered frames are looked up one by one
 _ROUND_TRIPS_FOR_REQUESTS = 2.5
+_OVERFLOW_MEMORY = 2.0
 # As shares of the latency:
 _OVERDUE = 0.62  # frames whose fate is unknown for this long get repair after all
 _WINDOW_SETTLES = 0.5
@@ -91,7 +92,7 @@ class Control:
         self._timeout = math.ceil(min(config.timeout, MAX_TIMEOUT)) if config.reliable else 0
         self._ended_at: float | None = None
         self._started = self._waiting_since = self._last_frame_at = now
-        self._probed_at = self._answered_at = self._next_review = -math.inf
+        self._probed_at = self._answered_at = self._overflowed_at = self._next_review = -math.inf
         coder.follow(Path(needs_blocks=True))
 
     @property
@@ -180,7 +181,9 @@ class Control:
             else:
                 drop(self.report_stats, Drop.MALFORMED)
         self._review(now)
-        self._floor.note_path(self._audience.queue, self._stats.loss or 0, now)
+        if is_overflowing := self._audience.is_overflowing:
+            self._overflowed_at = now
+        self._floor.note_path(self._audience.queue, self._stats.loss or 0, is_overflowing, now)
         if not feedback.have_reports_stopped:
             self._rate = max(feedback.rate, self._floor.update(self._rate, self._stats.bytes, now))
         if loss := feedback.loss:
@@ -254,17 +257,19 @@ class Control:
             raise NetworkError(f"some packets have not got through in {2 * timeout:g} s")
 
     def _choose_repair(self, now: float) -> None:
-        feedback, latency = self._feedback, self.config.latency
-        is_reported = self._audience and not feedback.have_reports_stopped
-        unanswered = now - max(self._answered_at, self._waiting_since)
-        self._is_on_request = bool(
-            latency
-            and len(self._audience) == 1  # in a group, one repair symbol mends many losses
-            and _ROUND_TRIPS_FOR_REQUESTS * (feedback.round_trip or 0) <= latency
-            and unanswered < _OVERDUE * latency
-        )
+        is_reported = bool(self._audience) and not self._feedback.have_reports_stopped
+        # In a group, one repair symbol mends many losses.
+        self._is_on_request = len(self._audience) == 1 and self._are_requests_best(is_reported, now)
         loss = _NO_REPAIR if self._is_on_request else self._measured if is_reported else None
-        self._coder.follow(Path(loss, needs_blocks=not feedback.receivers))
+        self._coder.follow(Path(loss, needs_blocks=not self._feedback.receivers))
+
+    def _are_requests_best(self, is_reported: bool, now: float) -> bool:
+        if not (latency := self.config.latency):
+            # Repair for what a receiver drops itself would only make it drop more.
+            return is_reported and now < self._overflowed_at + _OVERFLOW_MEMORY
+        unanswered = now - max(self._answered_at, self._waiting_since)
+        has_time = _ROUND_TRIPS_FOR_REQUESTS * (self._feedback.round_trip or 0) <= latency
+        return has_time and unanswered < _OVERDUE * latency
 
 
 def _model_of(loss: Loss) -> LossModel:

@@ -31,9 +31,9 @@ class RateFloor:
         """The sender has nothing to send."""
         self._paused_at = now
 
-    def note_path(self, queue: float, loss: float, now: float) -> None:
+    def note_path(self, queue: float, loss: float, is_overflowing: bool, now: float) -> None:
         self._noise.add(queue)
-        is_queued = queue >= _LEAST_QUEUE + self._noise.noise
+        is_queued = is_overflowing or queue >= _LEAST_QUEUE + self._noise.noise
         self._queued_since = min(self._queued_since, now) if is_queued else math.inf
         if loss < MOST_ASSUMED_LOSS:
             self._bearable_at = now
