@@ -22,6 +22,7 @@ _REMEMBERED_PROBES = 2**13
 _ASSUMED_ROUND_TRIP = 0.5
 _LIVE_RATE = 12e6  # to start with, since a live stream cannot wait for the rate to be found
 _SHORTEST_GAP, _USUAL_GAP, _IDLE_GAP = 0.005, 0.1, 0.25  # between probes
+_PROCESSOR_BOUND_RATE, _PROCESSOR_BOUND_GAP = 1.5e9, 0.015
 _FEWEST_PACKETS, _MOST_PACKETS = 16, 300  # between probes: alone, and in a large group
 _IDLE_SECONDS = 1.0
 _SEARCH_SECONDS = 30.0  # of frequent probes, which earn a receiver the credit to answer
@@ -92,6 +93,11 @@ class Feedback:
         if self.have_reports_stopped and self._is_live:
             return self._max_rate
         return min(self._leaders.rate, self._max_rate)
+
+    @property
+    def is_processor_bound(self) -> bool:
+        """Is the rate so high that work costs more than packets do?"""
+        return self.rate > _PROCESSOR_BOUND_RATE
 
     @property
     def loss(self) -> Loss | None:
@@ -195,7 +201,8 @@ class Feedback:
     def _note_round_trip(self) -> None:
         known = self._leaders.round_trip
         self._round_trip = _ASSUMED_ROUND_TRIP if known is None else known
-        self._least_gap = min(max((known or 0) / 10, _SHORTEST_GAP), _USUAL_GAP / 2)
+        shortest = _PROCESSOR_BOUND_GAP if self.is_processor_bound else _SHORTEST_GAP
+        self._least_gap = min(max((known or 0) / 10, shortest), _USUAL_GAP / 2)
         answered = max(1 - self._leaders.loss.share, 0.1) ** 2  # if both ways lose alike
         unlikely = _MISSED_REPORTS / 2 / answered * self._leaders.loss.burstiness
         self._missed_reports = min(max(unlikely, _MISSED_REPORTS), _MOST_MISSED_REPORTS)

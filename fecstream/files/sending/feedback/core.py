@@ -29,7 +29,6 @@ from fecstream.wire.protection import design_loss
 
 _LONGEST_BLOCK = 4096  # top-ups make short blocks as frugal as long ones, and they cost less work
 _ASSUMED_GROUP = 32
-_PROCESSOR_BOUND_RATE = 1.5e9
 _SECONDS_AHEAD, _MOST_BYTES_AHEAD = 0.05, 16 * 2**20
 _REVIEW_INTERVAL = 0.05
 _ENDING_COPIES, _ENDING_SECONDS = 6, 0.02
@@ -167,7 +166,7 @@ class FeedbackSender(Core[None]):
     def _update_loss(self) -> None:
         self._demand.loss = self._expected_loss()
         self._demand.group_size = max(1, self.feedback.active)
-        self._demand.are_top_ups_costly = self.feedback.rate > _PROCESSOR_BOUND_RATE
+        self._demand.are_top_ups_costly = self.feedback.is_processor_bound
 
     def _order_more(self) -> None:
         """As late as will do, so that each order rests on the latest reports."""
