@@ -117,10 +117,12 @@ async def test_a_host_that_holds_the_gil_costs_no_packets(plain):
                 time.sleep(0.001)
     """
     async with open_proxy(ANY_PORT, plain().getsockname()) as proxy:
+        plain().sendto(b"the reader needs the GIL to start", proxy.address)
+        until(lambda: proxy.stats.forward.delivered)
         listener = proxy._relay._listener.socket
         with subprocess.Popen([sys.executable, "-c", script], stdin=listener) as child:
             ctypes.PyDLL(None).waitpid(child.pid, None, 0)  # a PyDLL call keeps the GIL
-        until(lambda: proxy.stats.forward.delivered + proxy.stats.own_drops == 8_500)
+        until(lambda: proxy.stats.forward.delivered + proxy.stats.own_drops == 1 + 8_500)
     assert proxy.stats.own_drops == 0
 
 

@@ -249,7 +249,7 @@ async def test_a_port_in_use_is_refused_by_name():
                 pass
 
 
-@pytest.mark.usefixtures("each_socket_path")
+@pytest.mark.usefixtures("each_socket_path", "patient_senders")
 @pytest.mark.parametrize("key", [None, bytes(32)])
 async def test_messages_sent_one_by_one_are_protected_like_any_others(key):
     messages = numbered(300, size=500)
@@ -261,6 +261,8 @@ async def test_messages_sent_one_by_one_are_protected_like_any_others(key):
             for message in messages:
                 await sender.send(message)
                 await asyncio.sleep(0.001)
+                # A lone message's path is not patient.
+                await until(lambda: sender.stats.packets - proxy.stats.forward.received < 50)
         assert [message async for message in receiver] == messages
     assert receiver.stats.messages_recovered > 10
     assert sender.stats.source_packets == 300 < sender.stats.packets - sender.stats.repair_packets

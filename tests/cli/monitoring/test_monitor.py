@@ -61,7 +61,7 @@ def test_a_real_prometheus_scrapes_what_the_proxy_did(sink, proxy_line, tmp_path
         config = {"global": {"scrape_interval": "200ms"}, "scrape_configs": [job]}
         (tmp_path / "prometheus.yml").write_text(json.dumps(config))
         argv = [tool("prometheus"), "--config.file=prometheus.yml", "--storage.tsdb.path=data"]
-        argv += [f"--web.listen-address={LOOPBACK}", "--scrape.discovery-reload-interval=100ms"]
+        argv += [f"--web.listen-address={LOOPBACK}"]
         with subprocess.Popen(argv, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as server:
             try:
                 log = ""
