@@ -14,6 +14,7 @@ from fecstream.net.waker import Waker
 from fecstream.startup import opened, sending
 from fecstream.streams.events import Output, ReceiverStats
 from fecstream.streams.receiving.core import RING_SIZE
+from fecstream.streams.sending.planner import RateMeter
 from fecstream.tunnel.common import (
     LABEL,
     TO_CLIENT,
@@ -32,6 +33,8 @@ from fecstream.warming import EVERYTHING
 
 _LOCAL_RING_SIZE = 16 * 2**20
 _BYTES_PER_TURN = 2**19
+_BUSY_DATAGRAMS, _BUSY_SECONDS = 400, 0.02
+_GATHERING = 0.002  # when it is that busy, since each batch costs as much as dozens of datagrams
 
 
 async def run_client(
@@ -80,9 +83,14 @@ class _Client:
         self._last_number = secrets.randbits(32)
 
     async def forward(self, reader: SocketReader, has_backlog: Waker) -> None:
+        arrived = RateMeter(_BUSY_SECONDS)
         while True:
+            is_busy = arrived.count(monotonic()) > _BUSY_DATAGRAMS
+            if is_busy and reader.backlog < _BYTES_PER_TURN:
+                await asyncio.sleep(_GATHERING)
             await (has_backlog.wait() if reader.sleep() else asyncio.sleep(0))
             for origin, datagrams in reader.take(_BYTES_PER_TURN):
+                arrived.add(len(datagrams), monotonic())
                 if flow := self._by_origin.get(origin) or self._open_flow(origin):
                     flow.origin, flow.last_used = origin, monotonic()
                     self._outgoing.send(LABEL.pack(TO_SERVER, flow.number), datagrams)
