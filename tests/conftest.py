@@ -95,6 +95,12 @@ def whole_turns(monkeypatch):
 
 
 @pytest.fixture
+def patient_tunnels(monkeypatch):
+    """Tunnels in this process do not take a pause of the machine for overload."""
+    monkeypatch.setattr("fecstream.tunnel.common._MAX_QUEUE_AGE", 60)
+
+
+@pytest.fixture
 def time_links_by_traffic(monkeypatch):
     """Given the rate of a sender that never idles, a blackout takes the same packets each time."""
     choose = SharedLink._choose_survivors

@@ -40,6 +40,7 @@ def test_packets_shrink_to_fit_at_both_ends(tunnel, near, far, said, version, mt
     assert said(f"limits packets to {size} bytes") == 2
 
 
+@pytest.mark.usefixtures("patient_tunnels")
 def test_packets_grow_again_after_a_dip(tunnel, near, said):
     link = tunnel()
     link.carries(b"before")

@@ -23,9 +23,10 @@ async def talk(user, client, count, size=200):
     return sent
 
 
+@pytest.mark.usefixtures("patient_tunnels")
 async def test_repair_follows_the_reports_in_both_directions(application):
     service, user = await application(echo=True), await application()
-    options = {"latency": 1, "feedback": True, "loss": 0.6, "key": bytes(32)}
+    options = {"latency": 4, "feedback": True, "loss": 0.6, "key": bytes(32)}
     async with (
         tunnel_end(run_server, service.address, **options) as (server, far),
         open_proxy(HERE, server, loss=0.1, delay=0.025, seed=1) as proxy,

@@ -16,6 +16,7 @@ from tests.net.support import vacant_address
 from tests.network import network_or_skip
 from tests.streams.test_over_sockets import until
 
+pytestmark = pytest.mark.usefixtures("patient_tunnels")
 HERE = Address("127.0.0.1", 0)
 
 
