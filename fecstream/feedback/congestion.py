@@ -9,48 +9,27 @@ the bytes *sent* between them, over the time between their *arrivals*, give the 
 share was lost. A policer or a shallow queue drops packets instead. That loss is told from random
 loss by comparing it with the baseline: the loss of the steps that were well under the capacity.
 
-Flows converge on equal shares because raising the rate gains a small flow more than a large one,
-and that gain tells a flow its share: the larger it is, the more it yields to a standing queue.
-Both the cycle and the yielding go by time, since a small flow's steps take longer.
-
-A receiver says when its own buffers overflow. That loss is never taken for random, nor an outage.
+This module turns steps into a capacity and a rate. `path` judges queues and loss, `raises` times
+the cycle, and `sharing` leaves room for other flows.
 """
 
 import enum
-import math
 import random
 from collections import deque
 
-from fecstream.feedback.delay import QueueWatch
-from fecstream.feedback.disruptions import Disruptions
 from fecstream.feedback.loss import Loss
+from fecstream.feedback.path import Path
+from fecstream.feedback.raises import RAISE_GAIN, STARTUP_GAIN, Raises
 from fecstream.feedback.restarts import Restarts
-from fecstream.feedback.steps import Baseline, Sample, Step
+from fecstream.feedback.sharing import Share
+from fecstream.feedback.steps import MOST_ASSUMED_LOSS, Sample, Step
 
 INITIAL_RATE, LEAST_RATE = 5e6, 32e3
 
-_GENTLE_GAIN, _RAISE_GAIN, _FAST_GAIN = 1.1, 1.25, 1.5
-_OPENING_GAIN, _STARTUP_GAIN = 4.0, 2.5
-_SMALL_FLIGHT = 2.4e6  # bits in a round trip; up to here, even a large overshoot costs little
 _LOWER_GAIN, _AFTER_LOSS_GAIN, _DEEPEST_GAIN = 0.8, 0.7, 0.5
-_CRUISE_GAIN, _SHALLOW_CRUISE_GAIN = 0.98, 0.95
-_MOST_YIELD = 0.1  # of the capacity, at each step of a standing queue
-_NEARLY = 0.95
-_STANDING_YIELD = 0.4  # for a queue as long as a response, in each response
-_CYCLE, _CYCLE_FOR_SHARE = 4, 4  # responses between raises; more for a flow with a large share
-_LOOP_SECONDS, _LOOP_BITS = 0.02, 250_000  # spent in waiting for probes
-_TCP_RECOVERY = 22  # steps, after a raise has made the queue overflow
-_LONGEST_PAUSE = 20.0  # seconds between raises
-_OWN_LOSS = 0.01  # that a raise may cost, over the cycle
-
-_SHORTEST_STEP, _FEWEST_PACKETS = 0.025, 12
-_LEAST_QUEUE, _HALF_PACKET_BITS = 0.004, 6000
-_STARTUP_QUEUE = 0.02  # a false alarm costs most at the start, when noise is not yet known
-_DEEP_QUEUE, _DEEP_BITS = 0.025, 72_000
-_OUTAGE_MEMORY, _OVERFLOW_MEMORY = 10.0, 2.0  # seconds
-_BORNE_OVERFLOW = 0.04  # a share of the packets
-_CLEAN = 0.02  # TCP cannot compete at more loss than this
-_IN_ORDER = 0.01  # seconds; more reordering than this can hide the loss of a step
+_CRUISE_GAIN, _SHALLOW_CRUISE_GAIN = 0.992, 0.95
+_NEARLY, _ALL_BUT_NOISE = 0.95, 0.98
+_FEWEST_PACKETS = 12
 
 
 class _Phase(enum.Enum):
@@ -64,111 +43,66 @@ class CongestionController:
 
     def __init__(self, chance: random.Random, rate: float = INITIAL_RATE, queue: float = 0) -> None:
         self.rate = rate
-        self.capacity = self._cruised = rate / _STARTUP_GAIN
-        self.has_found_limit = False
-        """False while the path has taken all that it was given."""
+        self.path = path = Path(rate / STARTUP_GAIN, queue)
         self.is_underused = False
         """Whether something else held the last step well under `rate`."""
-        self._chance, self._queue, self._baseline = chance, QueueWatch(queue), Baseline()
-        self._disruptions, self._restarts = Disruptions(), Restarts()
-        self._phase, self._gain = _Phase.RAISE, _STARTUP_GAIN
-        self._began = self._round_trip = self._cycle_ends = self._next_raise = 0.0
-        self._overflowed_at, self._was_full = -math.inf, False
+        self._raises, self._share, self._restarts = Raises(path, chance), Share(path), Restarts()
+        self._phase, self._gain = _Phase.RAISE, STARTUP_GAIN
         self._first: Sample | None = None  # of this step
-        self._end_of_raise: Sample | None = None
-        self._clear_raises = 0
-        self._is_shallow, self._share = False, 0.5  # of the bottleneck, as far as it can tell
-        self._cruise_loss, self._has_cruised = Loss(), False
+        self._raised_from: Sample | None = None  # until the raise that has ended is reviewed
+        self._was_full = False
+        self._cruised, self._cruise_loss = 0.0, Loss()  # the rate carried before the last raise
         self._stretch = 1.0  # passed rate over sent rate, in the last step with a queue
         self._cuts: deque[tuple[float, Loss]] = deque(maxlen=5)  # the capacity, and what cut it
 
     def update(self, sample: Sample, round_trip: float, burstiness: float, now: float) -> None:
         """Take the sample of a newer probe. `round_trip` should leave out queueing."""
-        self._round_trip = round_trip
-        self._queue.add(sample.sent_at, sample.received_at, self._response)
-        if sample.has_overflowed:
-            self._overflowed_at = sample.sent_at
-        counted = self._disruptions.without_outages(sample)
-        if counted and counted.sent_at >= self._began:
-            self._extend_step(counted, burstiness, now)
-
-    def random_part(self, loss: Loss) -> Loss:
-        """What will go on of a recent `loss`, now that the rate has answered it."""
-        baseline = self._baseline
-        if self._began < self._overflowed_at + _OVERFLOW_MEMORY and baseline.share < loss.share:
-            return baseline.loss._replace(share=baseline.share)
-        if self._began < self._disruptions.outage_at + _OUTAGE_MEMORY:  # the baseline omits them
-            return loss
-        return baseline.loss if baseline.loss.packets and baseline.is_exceeded_by(loss) else loss
+        if (last := self.path.add(sample, round_trip)) is None:
+            return
+        if self._raised_from:
+            self._review_raise(Step.between(self._raised_from, last, burstiness), now)
+        first = self._first = self._first or last
+        packets = last.packets_sent - first.packets_sent
+        if last.sent_at - first.sent_at < self.path.shortest_step or packets < _FEWEST_PACKETS:
+            return
+        step = Step.between(first, last, burstiness)
+        if self._is_conclusive(step) or self._is_restart_due(step, now):
+            was_raising = self._phase is _Phase.RAISE and self.path.has_found_limit
+            self._finish(step, now)
+            self._begin_step(now)
+            self._raised_from = first if was_raising and self._phase is _Phase.LOWER else None
 
     def restart_step(self, now: float) -> None:
         """Disregard what was sent until now, as after a blackout."""
-        self._disruptions.restart()
+        self.path.disruptions.restart()
         self._begin_step(now)
 
     def _begin_step(self, now: float) -> None:
-        self._began, self._first, self._end_of_raise = now, None, None
-
-    def _extend_step(self, sample: Sample, burstiness: float, now: float) -> None:
-        if self._end_of_raise:
-            self._review_raise(Step.between(self._end_of_raise, sample, burstiness), now)
-        first = self._first = self._first or sample
-        packets = sample.packets_sent - first.packets_sent
-        if sample.sent_at - first.sent_at < self._shortest_step or packets < _FEWEST_PACKETS:
-            return
-        step = Step.between(first, sample, burstiness)
-        if self._is_conclusive(step) or self._is_restart_due(now):
-            was_raising = self._phase is _Phase.RAISE and self.has_found_limit
-            self._finish(step, now)
-            self._begin_step(now)
-            self._end_of_raise = first if was_raising and self._phase is _Phase.LOWER else None
-
-    @property
-    def _shortest_step(self) -> float:
-        least = max(_SHORTEST_STEP, 4 * self._disruptions.reordering)
-        return max(self._round_trip / (2 if self.has_found_limit else 4), least)
-
-    @property
-    def _response(self) -> float:
-        """About how long it takes to see what a change of rate does."""
-        step = max(self._shortest_step + _LOOP_SECONDS, _LOOP_BITS / self.capacity)
-        return self._round_trip + step
-
-    @property
-    def _least_queue(self) -> float:
-        least = max(_LEAST_QUEUE, self._round_trip / 16) / (2 if self._is_shallow else 1)
-        return least + _HALF_PACKET_BITS / self.capacity + 2 * self._disruptions.reordering
-
-    @property
-    def _has_queue(self) -> bool:
-        return self._queue.exceeds(self._least_queue)
-
-    def _overflow(self, step: Step) -> float:
-        """The share that the receiver's own buffers dropped, unless it is small."""
-        share = 1 - self._baseline.share_carried(step.loss)
-        return share if self._overflowed_at > self._began and share > _BORNE_OVERFLOW else 0.0
+        self.path.step_began, self._first, self._raised_from = now, None, None
 
     def _is_conclusive(self, step: Step) -> bool:
         """The more random loss there is, the more packets it takes to see a policer."""
-        is_draining = self.rate < _NEARLY * self._gain * self.capacity and self.has_found_limit
-        if is_draining or self._has_queue or self._baseline.is_exceeded_by(step.loss):
+        path, baseline = self.path, self.path.baseline
+        is_draining = self.rate < _NEARLY * self._gain * path.capacity and path.has_found_limit
+        if is_draining or path.has_queue or path.overflow(step):
             return True
-        if self._overflow(step):
+        if baseline.is_exceeded_by(
+            step.loss, is_early=not step.has_paused
+        ):  # live repair is urgent
             return True
         is_queue_starting = step.passed_rate < _NEARLY * step.sent_rate
-        if is_queue_starting and step.seconds < 2 * self._shortest_step:
+        if is_queue_starting and step.seconds < 2 * path.shortest_step:
             return False
-        excess = 1 - 1 / max(self._gain, _RAISE_GAIN)
-        return step.loss.packets >= self._baseline.packets_to_notice(excess, step.loss)
+        excess = 1 - 1 / max(self._gain, RAISE_GAIN)
+        return step.loss.packets >= baseline.packets_to_notice(excess, step.loss)
 
     def _finish(self, step: Step, now: float) -> None:
+        path = self.path
+        before, had_found_limit = path.capacity, path.has_found_limit
         self.is_underused = step.sent_rate < _LOWER_GAIN * self.rate
-        may_be_tcp = step.loss.share < _CLEAN and self._disruptions.reordering < _IN_ORDER
-        self._queue.end_step(self._least_queue, self._share, may_be_tcp)
-        if step.has_paused:  # to find out by slowing down would cost a live stream too much
-            self._baseline.take_as_random(step.loss)
+        path.end_step(step, self._share.value)
         match self._phase:
-            case _ if overflow := self._overflow(step):
+            case _ if overflow := path.overflow(step):
                 self._after_overflow(step, overflow)
             case _Phase.RAISE:
                 self._after_raising(step)
@@ -176,175 +110,163 @@ class CongestionController:
                 self._after_lowering(step)
             case _Phase.CRUISE:
                 self._after_cruising(step)
-        standing = self._queue.standing.take() * self.has_found_limit
-        self.capacity *= max(1 - _STANDING_YIELD * self._share * standing, _LOWER_GAIN)
-        self.capacity = max(self.capacity, LEAST_RATE)
-        self._restarts.note_capacity(self.capacity, self._round_trip, now)
-        if self._is_restart_due(now):
-            self._restarts.note_restart(self._round_trip, now)
+        self._share.yield_to_standing_queue()
+        path.capacity = max(path.capacity, LEAST_RATE)
+        if had_found_limit:
+            self._share.scale(path.capacity / before)
+        self._restarts.note_capacity(path.capacity, path.round_trip, now)
+        if self._is_restart_due(step, now):
+            self._restarts.note_restart(path.round_trip, now)
             self._start_again()
         is_raising = self._phase is _Phase.RAISE
         gain = self._gain if is_raising else min(self._gain, self._draining_gain(step))
-        self.rate = max(self.capacity * gain, LEAST_RATE)
+        self.rate = max(path.capacity * gain, LEAST_RATE)
 
-    def _is_restart_due(self, now: float) -> bool:
-        """Not while the rate is being cut, which is how heavy random loss is found out."""
-        is_settled = self.has_found_limit and self._phase is not _Phase.LOWER
-        return is_settled and now >= self._restarts.due and not self._has_queue
+    def _is_restart_due(self, step: Step, now: float) -> bool:
+        """Not while heavy loss is cutting the rate, which is how it is found to be random."""
+        is_cutting = self._phase is _Phase.LOWER and step.loss.share > MOST_ASSUMED_LOSS / 2
+        is_settled = self.path.has_found_limit and not is_cutting
+        return is_settled and now >= self._restarts.due and not self.path.has_queue
 
     def _start_again(self) -> None:
-        self.has_found_limit, self._phase, self._gain = False, _Phase.RAISE, _STARTUP_GAIN
-        self._next_raise, self._is_shallow = 0.0, False
+        self._phase, self._gain = _Phase.RAISE, STARTUP_GAIN
+        self.path.has_found_limit = self.path.is_shallow = False
+        self._raises.end_pause()
         self._cuts.clear()
+
+    def _cruise(self, gain: float) -> None:
+        self._phase, self._gain, self._cruise_loss = _Phase.CRUISE, gain, Loss()
 
     def _after_overflow(self, step: Step, share: float) -> None:
         """A receiver that stalls drops packets at any rate, so the rate gives way only by half."""
         carried = min(step.sent_rate, self.rate) * (1 - share)
-        self.capacity = max(carried, self.capacity * (1 - share / 2))
-        self.has_found_limit, self._clear_raises = True, 0
-        self._cycle_ends = self._began + 2 * self._response
-        self._phase, self._gain, self._cruise_loss = _Phase.CRUISE, _CRUISE_GAIN, Loss()
+        self.path.capacity = max(carried, self.path.capacity * (1 - share / 2))
+        self.path.has_found_limit = True
+        self._raises.wait(2)
+        self._cruise(_ALL_BUT_NOISE)
 
     def _after_raising(self, step: Step) -> None:
-        is_lossy = self._baseline.is_exceeded_by(step.loss)
-        least = max(self._least_queue, 0 if self.has_found_limit else _STARTUP_QUEUE)
-        is_queued = self._queue.lasting_steps > 1 if step.has_paused else self._queue.exceeds(least)
+        path, baseline = self.path, self.path.baseline
+        is_lossy, is_queued = baseline.is_exceeded_by(step.loss), path.has_queued_raise(step)
         if not (is_lossy or is_queued):
             self._keep_raising(step)
             return
-        carried = self._baseline.carried if self.has_found_limit else self._baseline.carried_at_most
+        if not path.has_found_limit and baseline.carried_at_most(step) < path.capacity:
+            baseline.unlearn()  # the step before was over the limit too
+        found = self._limit_shown_by(step, is_lossy)
+        # A full queue cannot grow, and random loss hides what it drops.
+        is_level = is_queued and step.passed_rate > _NEARLY * step.sent_rate
+        self._was_full = is_level and path.has_found_limit and not path.is_clean
+        if path.has_found_limit and not self._was_full:
+            self._share.measure(self._gain, step.sent_rate / max(found, LEAST_RATE))
+        path.capacity = self._capacity_after_raise(step, found, is_queued)
+        path.has_found_limit = True
+        self._phase, self._gain = _Phase.LOWER, _AFTER_LOSS_GAIN if is_lossy else _LOWER_GAIN
+        self._raises.begin_cycle(self._share.value)
+
+    def _limit_shown_by(self, step: Step, is_lossy: bool) -> float:
+        baseline = self.path.baseline
+        carried = baseline.carried if self.path.has_found_limit else baseline.carried_at_most
         found = min(carried(step), step.sent_rate, self.rate)
         may_be_chance = not is_lossy and found > _AFTER_LOSS_GAIN * step.passed_rate
-        if self._baseline.loss.packets and may_be_chance:
-            found = min(step.passed_rate, step.sent_rate)
-        # A full queue cannot grow, and random loss hides what it drops, so the step shows nothing.
-        is_level = is_queued and step.passed_rate > _NEARLY * step.sent_rate
-        self._was_full = is_level and self.has_found_limit and self._baseline.share > _CLEAN
-        self._measure_share(step, found)
-        if not self.has_found_limit:
-            self.capacity = max(found, self.capacity / 4)
-        elif self._was_full:
-            self.capacity /= _CRUISE_GAIN
-        elif is_lossy:  # a policer lets a burst through, so some of the gain is not real
-            self.capacity = max(min(found, (self._cruised + found) / 2), self._cruised)
-            self.capacity = max(self.capacity, found / _RAISE_GAIN)
-        elif found < _CRUISE_GAIN * step.sent_rate:
-            self.capacity = max(self.capacity, found)
-        else:  # the queue did not grow, so it may have been full
-            self.capacity = max(self.capacity, (self.capacity + found) / 2)
-        self.has_found_limit, self._clear_raises = True, 0
-        self._phase, self._gain = _Phase.LOWER, _AFTER_LOSS_GAIN if is_lossy else _LOWER_GAIN
-        cycle = (_CYCLE + _CYCLE_FOR_SHARE * self._share) * self._chance.uniform(0.85, 1.15)
-        self._cycle_ends = self._began + cycle * self._response
+        if baseline.loss.packets and may_be_chance:
+            return min(step.passed_rate, step.sent_rate)
+        return found
 
-    def _measure_share(self, step: Step, found: float) -> None:
-        """A flow that has all of a link gains nothing by a raise. A tiny one gains all of it."""
-        if self.has_found_limit and not self._was_full:
-            share = (step.sent_rate / max(found, LEAST_RATE) - 1) / (self._gain - 1)
-            if share < 1.3:  # or else another flow raised its rate at the same time
-                self._share += (min(max(share, 0), 1) - self._share) / 3
+    def _capacity_after_raise(self, step: Step, found: float, is_queued: bool) -> float:
+        path = self.path
+        if not path.has_found_limit:
+            return max(found, path.capacity / 4)
+        if self._was_full or (is_queued and path.is_shallow and not path.is_clean):
+            return max(path.capacity, path.baseline.carried_at_least(step))
+        if not is_queued and path.queue.meter.queue < path.least_queue / 2:
+            # A policer lets a burst through, so some of the gain is not real.
+            return max((self._cruised + found) / 2, found / RAISE_GAIN)
+        has_queue_grown = found < _ALL_BUT_NOISE * step.sent_rate  # or else it may have been full
+        return max(path.capacity, found if has_queue_grown else (path.capacity + found) / 2)
 
     def _keep_raising(self, step: Step) -> None:
         """Only what was carried counts, so a sender with little to send proves nothing."""
-        if not self.has_found_limit:
-            self._baseline.learn(step.loss)
-            self._gain = self._startup_gain(step)
+        path, baseline = self.path, self.path.baseline
+        if not path.has_found_limit:
+            if not (path.has_queue and baseline.loss.packets):
+                baseline.learn(step.loss)
+            self._gain = self._raises.startup_gain(step)
         elif step.sent_rate > _NEARLY * self.rate:
-            self._clear_raises += 1
-            if self._clear_raises > 2:
-                self._gain = _FAST_GAIN if self._clear_raises > 4 else _RAISE_GAIN
-        carried = min(self._baseline.carried(step), step.sent_rate, self.rate)
-        self.capacity = max(self.capacity, carried)
-
-    def _startup_gain(self, step: Step) -> float:
-        if step.has_paused:
-            return _STARTUP_GAIN
-        if self._has_queue:
-            return _FAST_GAIN
-        flight = step.sent_rate * max(self._round_trip, _SHORTEST_STEP)
-        return _OPENING_GAIN if flight < _SMALL_FLIGHT else _STARTUP_GAIN
+            self._gain = self._raises.next_gain(self._gain)
+        path.capacity = max(path.capacity, min(baseline.carried(step), step.sent_rate, self.rate))
 
     def _review_raise(self, raised: Step, now: float) -> None:
         """Look back on all of a raise, with the round trip that went by before it was stopped."""
-        self._end_of_raise = None
-        has_lost = self._was_full or self._baseline.is_exceeded_by(raised.loss)
-        is_deep = self._queue.longest > max(
-            self._round_trip / 2, _DEEP_QUEUE, _DEEP_BITS / self.capacity
-        )
-        self._is_shallow = has_lost and not is_deep
-        if self._is_shallow or self._baseline.is_exceeded_by(raised.loss):
-            overload = 1 / max(self._baseline.share_carried(raised.loss), 0.5) - 1
-            pause = raised.seconds * overload / _OWN_LOSS
-            if self._baseline.share < _CLEAN:
-                pause = max(pause, _TCP_RECOVERY * (self._round_trip + self._shortest_step))
-            self._next_raise = now + min(pause, _LONGEST_PAUSE) * self._chance.uniform(0.8, 1.2)
+        path, self._raised_from = self.path, None
+        is_lossy = path.baseline.is_exceeded_by(raised.loss)
+        has_lost = is_lossy or self._was_full or self._gain == _AFTER_LOSS_GAIN
+        path.is_shallow = has_lost and not path.has_had_long_queue
+        if is_lossy or path.is_shallow:
+            self._raises.pause(raised, self._share.value, now)
 
     def _after_lowering(self, step: Step) -> None:
-        if self._baseline.is_exceeded_by(step.loss):
+        path = self.path
+        if path.baseline.is_exceeded_by(step.loss):
             self._cut(step)
             return
-        if not self._has_queue or step.passed_rate * _NEARLY > step.sent_rate:
-            self._baseline.learn(step.loss)
+        if not path.has_queue or step.passed_rate * _NEARLY > step.sent_rate:
+            path.baseline.learn(step.loss)
         self._stretch = 1.0
         self._follow_queue(step)
-        self._phase, self._cruise_loss = _Phase.CRUISE, Loss()
-        self._gain = _SHALLOW_CRUISE_GAIN if self._is_shallow else _CRUISE_GAIN
+        self._cruise(_SHALLOW_CRUISE_GAIN if path.is_shallow else _CRUISE_GAIN)
 
     def _after_cruising(self, step: Step) -> None:
+        path, baseline = self.path, self.path.baseline
         self._cruise_loss = self._cruise_loss.merged(step.loss)
         for loss in (step.loss, self._cruise_loss):
-            if self._baseline.is_exceeded_by(loss):
+            if baseline.is_exceeded_by(loss):
                 self._cut(step._replace(loss=loss))
                 return
-        if self._baseline.loss.packets:
-            self._baseline.lower_to(self._cruise_loss)
-        elif not self._has_queue:
-            self._baseline.learn(step.loss)
+        if baseline.loss.packets:
+            baseline.lower_to(self._cruise_loss)
+        elif not path.has_queue:
+            baseline.learn(step.loss)
         self._follow_queue(step)
-        if self._is_shallow and self._has_queue:  # another flow is growing
-            self.capacity *= 1 - _MOST_YIELD * self._share / 2
-            self._next_raise += self._round_trip + step.seconds
-        has_room = not self._is_shallow and self._queue.meter.queue < self._response / 4
-        is_due = self._began >= max(self._cycle_ends, self._next_raise)
-        if is_due and (has_room or not self._has_queue):
-            is_gentle = self._is_shallow and self._baseline.share < _CLEAN
-            self._phase, self._gain = _Phase.RAISE, _GENTLE_GAIN if is_gentle else _RAISE_GAIN
-            self._has_cruised = True
-            self._cruised = self.capacity * self._baseline.share_carried(self._cruise_loss)
+        if self._share.yield_to_shallow_queue():
+            self._raises.lengthen_pause(step)
+        if self._raises.is_due:
+            self._phase, self._gain = _Phase.RAISE, self._raises.first_gain
+            self._cruised = path.capacity * baseline.share_carried(self._cruise_loss)
             self._cuts.clear()
 
     def _cut(self, step: Step) -> None:
         """If the two cuts before this one did not help, it is the random loss that has risen."""
+        path = self.path
         self._phase, self._gain = _Phase.LOWER, _AFTER_LOSS_GAIN
-        self._cuts.append((self.capacity, step.loss))
+        self._cuts.append((path.capacity, step.loss))
         capacity, loss = self._cuts[-min(len(self._cuts), 3)]
-        is_lower = step.sent_rate < _LOWER_GAIN * capacity and not self._has_queue
+        is_lower = step.sent_rate < _LOWER_GAIN * capacity and not path.has_queue
         if len(self._cuts) >= 3 and is_lower and step.loss.share > 0.6 * loss.share:
-            self._baseline.rise_to(self._cuts[-2][1].merged(step.loss))
-            self.capacity, self._next_raise, self._is_shallow = self._cuts[0][0], 0.0, False
+            path.baseline.rise_to(self._cuts[-2][1].merged(step.loss))
+            path.capacity, path.is_shallow = self._cuts[0][0], False
+            self._raises.end_pause()
             self._cuts.clear()
-            if not self._has_cruised:  # so the limit that ended the start was none
+            if not self._cruised:  # so the limit that ended the start was none
                 self._start_again()
         else:
-            carried = _NEARLY * self._baseline.carried_at_most(step)
-            if carried < _DEEPEST_GAIN * self.capacity:  # perhaps a short outage, so look soon
-                self._next_raise = 0.0
-            self.capacity = min(max(carried, self.capacity / 4), self.capacity)
+            carried = _NEARLY * path.baseline.carried_at_most(step)
+            path.capacity = min(max(carried, path.capacity / 4), path.capacity)
 
     def _follow_queue(self, step: Step) -> None:
         """A queue that grows for just one step is likely to be another flow raising its rate."""
-        stretch = min(step.passed_rate / step.sent_rate, 1) if self._has_queue else 1.0
+        path = self.path
+        stretch = min(step.passed_rate / step.sent_rate, 1) if path.has_queue else 1.0
         if stretch < 0.7:
-            self.capacity, stretch = max(step.passed_rate, self.capacity / 4), 1.0
+            path.capacity, stretch = max(step.passed_rate, path.capacity / 4), 1.0
         else:
-            lasting = max(stretch, self._stretch)
-            is_full = self._is_shallow and self._queue.is_stubborn
-            self.capacity *= min(lasting, 1 - _MOST_YIELD * self._share * is_full)
+            path.capacity *= max(stretch, self._stretch)
         self._stretch = stretch
 
     def _draining_gain(self, step: Step) -> float:
         """What empties the queue in one step, counting the round trip that is not yet reported."""
-        if not self._has_queue:
+        path = self.path
+        if not path.has_queue:
             return 1.0
-        queue = self._queue.meter.queue + (step.sent_rate / self.capacity - 1) * self._round_trip
-        return max(1 - queue / (self._round_trip + step.seconds), _DEEPEST_GAIN)
+        queue = path.queue.meter.queue + (step.sent_rate / path.capacity - 1) * path.round_trip
+        return max(1 - queue / (path.round_trip + step.seconds), _DEEPEST_GAIN)

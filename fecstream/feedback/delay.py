@@ -97,19 +97,17 @@ class QueueWatch:
         self.meter, self.standing = QueueMeter(queue), StandingQueue()
         self.lasting_steps = 0
         """How many in a row have had a queue that did not shrink."""
-        self.longest = 0.0
+        self.longest = self.mean = 0.0
+        """The mean is over about one response."""
         self._noise = NoiseMeter()
-        self._steps, self._last, self._jitter = 0, 0.0, 0.0
+        self._steps, self._last, self._jitter, self._added_at = 0, 0.0, 0.0, 0.0
         self._episode: deque[float] = deque(maxlen=_STEPS_OF_JITTER)
-
-    @property
-    def is_stubborn(self) -> bool:
-        """Has draining had time to work, and barely done so?"""
-        return len(self._episode) > 2 and self._last > 0.7 * self._episode[0]
 
     def add(self, sent_at: float, received_at: float, response: float) -> None:
         self.meter.add(sent_at, received_at)
         self._noise.add(received_at - sent_at)
+        self.mean += (self.meter.queue - self.mean) * min((sent_at - self._added_at) / response, 1)
+        self._added_at = sent_at
         scatter = max(self._noise.noise - _OWN_BENDS, 0) + self._jitter
         self.standing.add(sent_at, self.meter.queue - scatter, response)
 
@@ -129,7 +127,7 @@ class QueueWatch:
             self._episode.clear()
             return
         self._episode.append(queue)
-        is_unmoved = len(self._episode) == _STEPS_OF_JITTER and self.is_stubborn
+        is_unmoved = len(self._episode) == _STEPS_OF_JITTER and queue > 0.7 * self._episode[0]
         if may_be_tcp and is_unmoved:
             swing = max(self._episode) - min(self._episode)
             self._jitter = max(self._jitter, swing * (1 - share))

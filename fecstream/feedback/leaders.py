@@ -36,8 +36,8 @@ class Leader:
         self.controller.update(sample, self.round_trip, self.receiver.loss.burstiness, now)
 
     def stays_below(self, rate: float, now: float) -> bool:
-        path = self.controller
-        is_below = path.has_found_limit and not path.is_underused and path.capacity < rate
+        path, is_underused = self.controller.path, self.controller.is_underused
+        is_below = path.has_found_limit and not is_underused and path.capacity < rate
         self._slow_since = min(self._slow_since, now) if is_below else math.inf
         return now - self._slow_since > max(_SLOW_SECONDS, _SLOW_ROUND_TRIPS * self.round_trip)
 
@@ -63,7 +63,8 @@ class Leaders:
     @property
     def random_loss(self) -> Loss:
         leaders = self._leaders.values()
-        return max((e.controller.random_part(e.receiver.loss) for e in leaders), default=Loss())
+        losses = (each.controller.path.random_part(each.receiver.loss) for each in leaders)
+        return max(losses, default=Loss())
 
     @property
     def round_trip(self) -> float | None:
@@ -111,5 +112,5 @@ class Leaders:
         return leader
 
     def _dispensability(self, receiver: KnownReceiver) -> tuple[bool, float]:
-        controller = self._leaders[receiver].controller
-        return not controller.has_found_limit, controller.capacity
+        path = self._leaders[receiver].controller.path
+        return not path.has_found_limit, path.capacity

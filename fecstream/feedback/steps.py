@@ -8,6 +8,7 @@ from fecstream.feedback.loss import Loss
 MOST_ASSUMED_LOSS = 0.4
 """Any more counts as congestion, until a lower rate has failed to reduce it."""
 _LEAST_EXCESS = 0.01
+_REPEATED_TESTS = 1.7  # times the variance, so about four standard errors in place of three
 _REMEMBERED_STEPS, _REMEMBERED_PACKETS = 6, 150
 
 
@@ -49,7 +50,7 @@ class Baseline:
     """The loss that a path has whatever the rate."""
 
     def __init__(self) -> None:
-        self.loss = Loss(MOST_ASSUMED_LOSS)
+        self.loss = self._unlearned = Loss(MOST_ASSUMED_LOSS)
         self._most = MOST_ASSUMED_LOSS  # that it may learn
 
     @property
@@ -57,9 +58,12 @@ class Baseline:
         """Until it has been measured, the safe guess is none."""
         return self.loss.share if self.loss.packets else 0.0
 
-    def is_exceeded_by(self, loss: Loss) -> bool:
+    def is_exceeded_by(self, loss: Loss, *, is_early: bool = False) -> bool:
+        """A step that `is_early` is tested at every probe, which gives chance many tries."""
         if self.loss.share <= self._most < loss.share - 3 * loss.error:
             return True
+        if is_early:
+            loss = loss._replace(burstiness=_REPEATED_TESTS * loss.burstiness)
         return loss.share > self.loss.share + _LEAST_EXCESS and loss.differs_from(self.loss)
 
     def carried(self, step: Step) -> float:
@@ -68,8 +72,14 @@ class Baseline:
 
     def carried_at_most(self, step: Step) -> float:
         """A step that ends once its loss stands out is likely to show more than there is."""
-        error = math.sqrt(step.loss.burstiness * self.share * (1 - self.share) / step.loss.packets)
-        return step.passed_rate * self.share_carried(Loss(step.loss.share - error))
+        return step.passed_rate * self.share_carried(Loss(step.loss.share - self._error(step)))
+
+    def carried_at_least(self, step: Step) -> float:
+        """For a step too short to show what a full queue dropped."""
+        return step.passed_rate * self.share_carried(Loss(step.loss.share + self._error(step)))
+
+    def _error(self, step: Step) -> float:
+        return math.sqrt(step.loss.burstiness * self.share * (1 - self.share) / step.loss.packets)
 
     def share_carried(self, loss: Loss) -> float:
         return min((1 - loss.share) / max(1 - self.share, 0.01), 1)
@@ -86,11 +96,16 @@ class Baseline:
         if loss.is_below(self.loss):
             memory = 0 if loss.packets >= _REMEMBERED_PACKETS / 2 else loss.packets
         merged = self.loss.merged(loss, memory)
-        self.loss = merged._replace(share=min(merged.share, most))
+        self.loss, self._unlearned = merged._replace(share=min(merged.share, most)), self.loss
+
+    def unlearn(self) -> None:
+        """Take back the last step that was learned, as it was not under the capacity after all."""
+        self.loss = self._unlearned
 
     def rise_to(self, loss: Loss) -> None:
         """From steps whose lower rate did not lower the loss."""
-        self.loss, self._most = loss, max(MOST_ASSUMED_LOSS, loss.share + 2 * loss.error)
+        self.loss = self._unlearned = loss
+        self._most = max(MOST_ASSUMED_LOSS, loss.share + 2 * loss.error)
 
     def lower_to(self, loss: Loss) -> None:
         """From any steps, since none lose less than the baseline but by chance."""

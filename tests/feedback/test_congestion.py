@@ -29,6 +29,18 @@ def test_a_long_transfer_fills_the_link_and_not_its_queue(rate, round_trip, kind
     assert wait < max(round_trip / 2, 0.01)
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_heavy_loss_and_stalls_do_not_wear_down_the_rate_at_a_shallow_queue(seed):
+    used, dropped, _ = scenarios.steady(seed, 30e6, 0.05, "shallow", 0.3)
+
+    assert used > 0.85
+    assert dropped < 0.03
+
+
+def test_what_a_policer_drops_at_the_start_is_not_learned_as_random_loss():
+    assert scenarios.steady(5, 30e6, 0.05, "policer", 0).dropped < 0.03
+
+
 def test_the_rate_is_found_within_a_few_round_trips():
     seconds, _ = scenarios.long_link(0, 50_000_000, 0)
 
@@ -87,8 +99,9 @@ def test_loss_that_does_not_rise_with_the_rate_is_congestion_if_the_receiver_ove
     assert (received > 0.9 * sent, sent * 8000 / 3 > 70e6) == (is_told, True)
 
 
-def test_two_transfers_share_a_link():
-    assert 0.4 < scenarios.contest(0, 20e6, 0.02, 0.1)[0] < 0.6
+@pytest.mark.parametrize("queue", [0.1, 0.02], ids=["deep", "overflowed by two raises at once"])
+def test_two_transfers_share_a_link(queue):
+    assert 0.4 < scenarios.contest(0, 20e6, 0.02, queue)[0] < 0.6
 
 
 def test_tcp_keeps_a_quarter_and_does_not_take_it_all():
