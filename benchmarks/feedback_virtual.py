@@ -1,6 +1,6 @@
 """Congestion control and reports in virtual time, over many seeds.
 
-    python -m benchmarks.feedback_virtual [--seeds N] [PART ...]
+    python -m benchmarks.feedback_virtual [--seeds N] [--first-seed N] [PART ...]
 
 Nothing is timed. A cell is the median, and then the range. With the default of 3 seeds, all parts
 take about ten minutes on one core.
@@ -127,8 +127,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--first-seed", type=int, default=0)
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     for name in arguments.parts or PARTS:
-        PARTS[name](range(arguments.seeds))
+        PARTS[name](range(arguments.first_seed, arguments.first_seed + arguments.seeds))
