@@ -71,7 +71,7 @@ class Driver(Generic[Event]):
         self._timer_due = math.inf
         self._asleep_since: float | None = None  # during a short sleep
         self._is_in_turn = False
-        self._rests_until = -math.inf  # after a full turn, unless the loop has come round first
+        self._is_resting = False  # from a turn that ran out of time until the loop has come round
         self._stopped = asyncio.Event()
 
     @property
@@ -89,7 +89,7 @@ class Driver(Generic[Event]):
 
     def advance(self) -> None:
         """Take a turn: do what can be done in `turn` seconds, and arrange for the rest."""
-        if self.failure or self._is_in_turn or clock() < self._rests_until:
+        if self.failure or self._is_in_turn:
             return
         self._is_in_turn = True
         try:
@@ -142,7 +142,7 @@ class Driver(Generic[Event]):
         if may_preview and self._preview and self._reader and self._preview(self._reader.peek()):
             self.waker.wake()
             self._loop.call_soon(self.advance)
-        else:
+        elif not self._is_resting:
             self.advance()
 
     def _take_turn(self) -> float:
@@ -162,7 +162,7 @@ class Driver(Generic[Event]):
                 pause = self._pacer.delay(now)
                 next_read = self._next_read if self._next_read > now else math.inf
                 return min(core.deadline, now + pause if pause else math.inf, next_read)
-        self._rests_until = now + _LONGEST_TURN
+        self._is_resting = True
         return now
 
     def _fit_packets(self, now: float) -> None:
@@ -232,7 +232,8 @@ class Driver(Generic[Event]):
             _conclude(job, finished.result)
         except Exception as failure:
             self.close(failure)
-        self.advance()
+        if not self._is_resting:
+            self.advance()
 
     def _set_timer(self, due: float) -> None:
         if due >= self._timer_due or self.failure:
@@ -246,7 +247,7 @@ class Driver(Generic[Event]):
         self._timer = self._loop.call_later(max(delay, _TIMER_STEP) * (delay > 0), self._on_timer)
 
     def _on_timer(self) -> None:
-        self._timer, self._timer_due, self._rests_until = None, math.inf, -math.inf
+        self._timer, self._timer_due, self._is_resting = None, math.inf, False
         if self._asleep_since is not None:
             self._pacer.note_sleep(clock() - self._asleep_since)
         self.advance()

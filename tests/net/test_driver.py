@@ -108,10 +108,10 @@ async def test_a_turn_that_ran_out_of_time_lets_the_loop_come_round(drive, stopp
 
     core.jobs += [Job(Lane.INLINE, work, lambda *_: done.append(1))] * 4
     running, _ = drive(core)
-    running.advance(), running.advance()
-    assert len(done) == 1
-    stopped_clock.now += 0.002  # a caller that keeps the loop to itself is still served
     running.advance()
+    running._on_backlog()
+    assert len(done) == 1
+    running.advance()  # this caller may be about to block the loop
     assert len(done) == 2
     await reach(running, lambda: len(done) == 4)
 

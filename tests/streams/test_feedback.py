@@ -90,6 +90,27 @@ def test_a_stream_goes_on_when_reports_stop(latency):
     assert world.sender.stats.receivers == 0
 
 
+@pytest.mark.parametrize("stop", [0.7, 0.85])
+def test_blocks_that_waited_for_requests_get_repair_when_reports_stop(stop):
+    world = Duplex(feedback=True, latency=0.4)
+    station = world.add_receiver({"delay": 0.005, "loss": 0.1})
+    station.drop_report = lambda _: world.now > stop
+    world.send(4500, 3000, burst=15)
+    world.close()
+    assert world.outcome(station).missed == 0
+
+
+@pytest.mark.parametrize("is_flood", [True, False])
+def test_only_a_sender_that_was_held_back_keeps_its_rate_when_reports_stop(is_flood):
+    world = Duplex(feedback=True)
+    station = world.add_receiver({"delay": 0.005, "rate": "5M"})
+    world.flood(1200) if is_flood else world.send(100, 100)
+    station.drop_report = lambda _: True
+    world.send(50, 10)
+    assert world.sender.stats.receivers == 0
+    assert 2e6 < world.sender.rate < 8e6 if is_flood else world.sender.rate == math.inf
+
+
 @pytest.mark.parametrize("latency", [None, 0.2])
 def test_a_receiver_that_never_reports_needs_only_the_released_kinds(latency):
     world = Duplex(feedback=True, latency=latency)

@@ -8,6 +8,7 @@ import threading
 import time
 import weakref
 
+import numpy as np
 import pytest
 import uvloop
 
@@ -90,6 +91,7 @@ async def test_any_bytes_like_is_copied_and_anything_else_is_refused():
             for wrong, cause in (
                 ("text", "bytes-like"),
                 (5, "bytes-like"),
+                (np.array([b"a", None], object), "array of objects"),
                 (bytes(2**20 + 1), "1 MiB"),
             ):
                 with pytest.raises(ArgumentError, match=cause):

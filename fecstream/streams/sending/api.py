@@ -184,6 +184,8 @@ def _checked(message: BytesLike) -> bytes:
         view = memoryview(message)
     except TypeError:
         raise ArgumentError(f"a message is bytes-like, not {type(message).__name__}") from None
+    if view.format == "O":
+        raise ArgumentError("a message is bytes-like, not an array of objects")
     if view.nbytes > MAX_MESSAGE_SIZE:
         raise ArgumentError(f"a message holds at most 1 MiB, and this one has {view.nbytes} bytes")
     return view.tobytes()

@@ -1,6 +1,7 @@
 """A stream's frames in blocks."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from fecstream.wire.decoding import BlockShape, lane_for
 from fecstream.wire.header import Header, Kind, seed_for
 from fecstream.wire.packer import Packer, matrix, rows
 
+_MOST_UNREPAIRED = 4
+
 
 class BlockPlan(NamedTuple):
     size: int
@@ -21,11 +24,22 @@ class BlockPlan(NamedTuple):
     """For a block of so many frames."""
 
 
+class _Block(NamedTuple):
+    header: Header
+    source: list[Packets]
+    symbol_size: int
+
+    @property
+    def end(self) -> int:
+        return self.header.block + self.header.k
+
+
 class BlockWriter:
     """Fills one block at a time.
 
     In the packet queue, a block's repair stands before the next block's source. That is what lets a
-    receiver take a later block as evidence that nothing more will come for an earlier one.
+    receiver take a later block as evidence that nothing more will come for an earlier one. Only a
+    block that closed with no repair may get some later.
     """
 
     plan: BlockPlan
@@ -35,6 +49,8 @@ class BlockWriter:
     ) -> None:
         self._packer, self._queue, self._stats = packer, queue, stats
         self.first_sequence = 0
+        self.may_repair_later = False
+        self._unrepaired: deque[_Block] = deque(maxlen=_MOST_UNREPAIRED)
         self.start_at(position)
 
     def start_at(self, position: int) -> None:
@@ -62,19 +78,31 @@ class BlockWriter:
         """It gets repair for what it really holds."""
         if not self.k:
             return
-        if repair := self.plan.repair(self.k):
-            self._queue.add(self._encoding(repair))
+        header = Header(Kind.STREAM, self._packer.session, self.position, self.seed, self.k)
+        self._add_repair(_Block(header, self._source, self._symbol_size))
         self._stats.blocks += 1
-        self._stats.repair_packets += repair
         self.start_at(self.position + self.k)
 
-    def _encoding(self, repair: int) -> Job[Packets]:
-        packer, source = self._packer, self._source
-        header = Header(Kind.STREAM, packer.session, self.position, self.seed, self.k, repair)
-        size = self._symbol_size
+    def repair_again(self) -> None:
+        """Give the blocks that closed with no repair what the plan now says."""
+        for _ in range(len(self._unrepaired)):
+            self._add_repair(self._unrepaired.popleft())
+
+    def forget_before(self, position: int) -> None:
+        while self._unrepaired and self._unrepaired[0].end <= position:
+            self._unrepaired.popleft()
+
+    def _add_repair(self, block: _Block) -> None:
+        packer, (header, source, size) = self._packer, block
+        if not (repair := self.plan.repair(header.k)):
+            if self.may_repair_later:
+                self._unrepaired.append(block)
+            return
+        header = header._replace(repair=repair)
 
         def encode() -> Packets:
             return packer.pack(header, header.k, rows(header.code().encode(matrix(source, size))))
 
-        lane = lane_for(BlockShape(self.k, repair, self.seed, size))
-        return Job(lane, encode, self._queue.put_back)
+        lane = lane_for(BlockShape(header.k, repair, header.seed, size))
+        self._queue.add(Job(lane, encode, self._queue.put_back))
+        self._stats.repair_packets += repair

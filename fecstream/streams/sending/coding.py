@@ -78,6 +78,7 @@ class Coder:
         wanted = min(config.block_size, fitting)
         size = protection.largest_k(config, wanted, self._most_repair, STREAM_FAILURE)
         self.blocks.plan = BlockPlan(size, config.max_delay, self._block_repair)
+        self.blocks.may_repair_later = bool(config.latency and config.feedback)
         self._planner = None
         if config.latency:
             self._planner = RepairPlanner(config.latency, self._planned, frame_size)
@@ -88,6 +89,7 @@ class Coder:
             self._path = path
             if self._planner:
                 self._planner.expect(path.loss or self._planned, path.needs_blocks)
+                self.blocks.repair_again()
 
     def add(self, labels: Sequence[int], payloads: list[bytes], now: float, waiting: int) -> int:
         """Send the first of these frames, after which `waiting` more are due. Returns how many."""
@@ -125,7 +127,8 @@ class Coder:
         self.blocks.close()
 
     def forget_before(self, position: int) -> None:
-        """Leave earlier frames out of all later windows."""
+        """Leave earlier frames out of all later repair."""
+        self.blocks.forget_before(position)
         if self._planner:
             self._planner.forget_before(position)
 

@@ -87,7 +87,7 @@ class Control:
         self._probes: dict[int, _Probed] = {}
         self._settled, self._rate = coder.end, self._feedback.rate
         self._measured: LossModel | None = None
-        self._is_on_request = self._is_resend_due = False
+        self._is_on_request = self._is_resend_due = self._is_held_back = False
         self._floor = RateFloor(now)
         self._timeout = math.ceil(min(config.timeout, MAX_TIMEOUT)) if config.reliable else 0
         self._ended_at: float | None = None
@@ -97,8 +97,12 @@ class Control:
 
     @property
     def rate(self) -> float:
-        """A receiver that is silent for a moment may only be busy, so it is not flooded."""
-        return min(self._rate if self._audience else self._feedback.rate, self.config.rate)
+        """With no reports, only a sender that the path was holding back keeps to its last rate.
+
+        A receiver that is silent for a moment may only be busy, so it is not flooded either.
+        """
+        is_paced = self._audience or self._is_held_back
+        return min(self._rate if is_paced else self._feedback.rate, self.config.rate)
 
     @property
     def deadline(self) -> float:
@@ -185,7 +189,8 @@ class Control:
             self._overflowed_at = now
         self._floor.note_path(self._audience.queue, self._stats.loss or 0, is_overflowing, now)
         if not feedback.have_reports_stopped:
-            self._rate = max(feedback.rate, self._floor.update(self._rate, self._stats.bytes, now))
+            floor = self._floor.update(self._rate, self._stats.bytes, now)
+            self._rate, self._is_held_back = max(feedback.rate, floor), floor < self._rate
         if loss := feedback.loss:
             self._measured, self._stats.loss = _model_of(loss), loss.share
         self._stats.round_trip = feedback.round_trip
