@@ -18,11 +18,10 @@ from fecstream.net.threads import Workers
 from fecstream.net.waker import Waker
 from fecstream.values import Address
 
-__all__ = ["PRIVATE_TURN", "Driver", "clock"]
+__all__ = ["Driver", "clock"]
 
 _LONGEST_TURN = 0.001
-PRIVATE_TURN = 0.004
-"""For a loop that runs nobody else's tasks, where each way round it only costs time."""
+_LONGEST_OWN_TURN = 0.004  # on a loop that runs nobody else's tasks
 _TIMER_STEP = 0.001
 _SHORT_SLEEP = 0.005
 _PATH_INTERVAL = 0.5  # between looks at the path's MTU
@@ -49,7 +48,7 @@ class Driver(Generic[Event]):
         *,
         peer: Address | None = None,
         ring_size: int = 0,
-        turn: float = _LONGEST_TURN,
+        has_own_loop: bool = False,
         on_events: Callable[[list[Event]], None] | None = None,
         preview: Callable[[bytes], bool] | None = None,
     ) -> None:
@@ -61,7 +60,8 @@ class Driver(Generic[Event]):
         """Wakes after each turn."""
         self._core, self._socket, self._workers = core, socket, workers
         self._on_events, self._preview = on_events, preview
-        self._loop, self._turn = asyncio.get_running_loop(), turn
+        self._loop = asyncio.get_running_loop()
+        self._turn = _LONGEST_OWN_TURN if has_own_loop else _LONGEST_TURN
         self._pacer = Pacer()
         self._reader = SocketReader(socket, ring_size, self._on_backlog) if ring_size else None
         self._arrivals: deque[Arrival] = deque()
@@ -88,7 +88,7 @@ class Driver(Generic[Event]):
         return self._unsent is not None
 
     def advance(self) -> None:
-        """Take a turn: do what can be done in `turn` seconds, and arrange for the rest."""
+        """Take a turn: do what can be done in a moment, and arrange for the rest."""
         if self.failure or self._is_in_turn:
             return
         self._is_in_turn = True

@@ -29,7 +29,7 @@ from fecstream.files.sending.opening import (
     make_core,
     open_broadcast,
 )
-from fecstream.net.driver import PRIVATE_TURN, Driver, clock
+from fecstream.net.driver import Driver, clock
 from fecstream.net.sockets import UdpSocket
 from fecstream.net.threads import Workers, run_on_own_loop
 from fecstream.startup import fitted, sending
@@ -120,7 +120,7 @@ class Transfer:
             self._started = clock()
             self._core = core = make_core(broadcast, peer, self._stop, scratch, self._started)
             with Driver(
-                core, self._socket, workers, peer=peer, ring_size=ring_size, turn=PRIVATE_TURN
+                core, self._socket, workers, peer=peer, ring_size=ring_size, has_own_loop=True
             ) as driver:
                 await self._see_through(core, driver)
 
