@@ -5,7 +5,6 @@ import mmap
 import random
 import shlex
 import socket
-import time
 import weakref
 
 import pytest
@@ -282,17 +281,21 @@ async def test_closing_a_receiver_frees_its_ring(kind, tmp_path, monkeypatch):
 
 
 async def test_the_rate_holds_with_timers_as_coarse_as_windows(monkeypatch):
-    """The wait in the loop's selector is rounded up to 15.6 ms. Stalls cost time, not bursts."""
+    """In virtual time, where each wait in the loop's selector takes 15.6 ms."""
     loop, batches = asyncio.get_running_loop(), []
-    select = loop._selector.select
+    select, now = loop._selector.select, loop.time()
 
     def coarse(timeout):
+        nonlocal now
         if not timeout or timeout > 0.05:
             return select(timeout)
-        time.sleep(0.0156)
+        now += 0.0156
         batches.append(sender.stats.bytes)
         return select(0)
 
+    monkeypatch.setattr(loop, "time", lambda: now)
+    for module in "net.driver", "streams.sending.api":
+        monkeypatch.setattr(f"fecstream.{module}.clock", loop.time)
     with socket.socket(type=socket.SOCK_DGRAM) as sink:
         sink.bind(("127.0.0.1", 0))
         async with open_sender(sink.getsockname(), rate="10M", repair=0) as sender:
