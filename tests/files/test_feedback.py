@@ -161,6 +161,14 @@ def test_a_group_shares_its_repair_and_the_late_and_the_restarted_catch_up(net, 
     assert sender.wire_bytes < 2.2 * 3_000_000
 
 
+def test_progress_shows_in_a_group_whose_members_are_seldom_asked(net, tmp_path):
+    for number in range(5):
+        net.add(tmp_path / f"out{number}", {"loss": 0.02 * number})
+    sender = net.send(write(tmp_path / "file", 5_000_000), receivers=5, rate="20M")
+    net.run(until=lambda: net.data_bytes > 4_000_000)
+    assert 1_500_000 < sender.data_bytes < 4_000_000
+
+
 def test_a_receiver_that_comes_back_at_another_address_counts_once(net, tmp_path):
     member = net.add(tmp_path / "out")
     sender = net.send(write(tmp_path / "file", 5000), receivers=2, timeout=3)

@@ -16,6 +16,7 @@ from fecstream.wire.header import Run
 
 _MOST_REPORTERS = 128
 _SHORTEST_PAUSE = 0.02
+_PROGRESS_BYTES = 2**18  # for each member of a group, which so reports once in 200 packets
 _FORGOTTEN_AFTER = 120.0  # a verdict that was never acknowledged
 
 
@@ -35,6 +36,7 @@ class StatusReporter:
         self.last_heard = -math.inf
         self._verdict = ReceiverStatus(Phase.RECEIVING, owner.station)
         self._reviewed_cursor, self._announced_at = -1, -math.inf
+        self._told_bytes = 0
 
     def finish(self, problem: str | None, now: float) -> None:
         held_bytes = self.broadcast.held_bytes if self.broadcast else 0
@@ -44,13 +46,16 @@ class StatusReporter:
         self.reporter.finish(now)
 
     def speak_up(self, now: float) -> None:
-        """Announce needs that the sender will not get to by itself. Leaders are asked anyway."""
+        """Announce progress, and needs that the sender has passed. Leaders are asked anyway."""
         probe, sender = self.reporter.probe, self._sender_status()
         is_first = self._announced_at == -math.inf  # it joined before it knew what it needs
         if not (self.broadcast and probe and sender):
             return
         if not (is_first or self.reporter.is_acknowledged):
             return
+        progress = self.broadcast.held_bytes - self._told_bytes
+        if probe.group_size > 1 and progress > _PROGRESS_BYTES * probe.group_size:
+            self.reporter.announce(now)
         has_waited = now >= self._announced_at + probe.round_trip + _SHORTEST_PAUSE
         if sender.cursor != self._reviewed_cursor or (sender.cursor == IDLE and has_waited):
             self._reviewed_cursor = sender.cursor
@@ -69,7 +74,8 @@ class StatusReporter:
         status, sender = self._verdict, self._sender_status()
         if self.broadcast and sender:
             needs = self.broadcast.needs(sender.block_length)
-            status = status._replace(held_bytes=self.broadcast.held_bytes, needs=needs)
+            self._told_bytes = self.broadcast.held_bytes
+            status = status._replace(held_bytes=self._told_bytes, needs=needs)
         return status.encode()
 
 
