@@ -12,13 +12,14 @@ import itertools
 import statistics
 
 from tests.feedback import scenarios
-from tests.feedback.simulation import WIRE_BITS, Cubic
+from tests.feedback.simulation import WIRE_BITS, Cubic, Flow
 from tests.files.crowd import Crowd
 
 KINDS = ["deep", "shallow", "policer"]
 USE = ["share used", "own loss", "median wait, s"]
 CONTESTS = [(100e6, 0.1, 0.1), (100e6, 0.1, 0.02), (20e6, 0.02, 0.1), (20e6, 0.02, 0.02)]
 CONTESTS += [(100e6, 0.02, 0.005), (1e9, 0.002, 0.02)]
+RIVALS = {"a transfer": Flow, "cubic": Cubic}
 
 DISRUPTIONS = {
     "10% in runs of 20": {"loss": 0.1, "burst": 20},
@@ -87,6 +88,20 @@ def contests(seeds, cases=CONTESTS, **options):
     table(["bit/s", "round trip", "queue, s", "rival's share", *USE], cases, run, seeds)
 
 
+def newcomers(seeds):
+    def run(seed, *case):
+        share, use = scenarios.newcomer(seed, *case[:-1], RIVALS[case[-1]])
+        return share, *use
+
+    cases = [(*link, rival) for link in CONTESTS[:3] for rival in RIVALS]
+    table(["bit/s", "round trip", "queue, s", "rival", "its share", *USE], cases, run, seeds)
+
+
+def routes(seeds):
+    cases = [(100e6, 0.1, 0.02), (100e6, 0.04, 0.01)]
+    table(["bit/s", "round trip", "longer by", *USE], cases, scenarios.new_route, seeds)
+
+
 def receivers(seeds):
     cases = [(3e9, 2**24, 0.1), (3e9, 208 * 1024, 0), (200e6, 208 * 1024, 0)]
     table(["receiver's bit/s", "buffer", "loss", *USE], cases, scenarios.slow_receiver, seeds)
@@ -117,6 +132,8 @@ PARTS = {
     "blackouts": blackouts,
     "sharing": contests,
     "cubic": functools.partial(contests, rival=Cubic),
+    "newcomers": newcomers,
+    "routes": routes,
     "receivers": receivers,
     "live": live,
     "1000": functools.partial(group, size=200_000_000, count=1000),

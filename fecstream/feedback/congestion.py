@@ -100,7 +100,7 @@ class CongestionController:
         path = self.path
         before, had_found_limit = path.capacity, path.has_found_limit
         self.is_underused = step.sent_rate < _LOWER_GAIN * self.rate
-        path.end_step(step, self._share.value)
+        path.end_step(step, self._share.value, self._phase is _Phase.RAISE)
         match self._phase:
             case _ if overflow := path.overflow(step):
                 self._after_overflow(step, overflow)
@@ -230,7 +230,7 @@ class CongestionController:
         self._follow_queue(step)
         if self._share.yield_to_shallow_queue():
             self._raises.lengthen_pause(step)
-        if self._raises.is_due:
+        if self._raises.is_due and not self._share.is_enough:
             self._phase, self._gain = _Phase.RAISE, self._raises.first_gain
             self._cruised = path.capacity * baseline.share_carried(self._cruise_loss)
             self._cuts.clear()

@@ -3,9 +3,12 @@
 import math
 from collections import deque
 
+EVEN_SHARE = 0.5
+
 _JITTER_SECONDS = 0.015  # a stall of either process delays the probes of about this long
 _MOST_RECENT = 8
-_STEPS_PER_PERIOD = 12
+_STEPS_PER_PERIOD, _STEPS_PER_LONG_PERIOD = 12, 60
+_LEVEL_STEPS = 6
 # A queue that outlasts this many steps of draining is another flow's, and is no longer yielded to.
 _STEPS_OF_YIELDING, _STEPS_OF_JITTER = 3, 8
 _JITTER_KEPT = 0.98
@@ -90,6 +93,23 @@ class StandingQueue:
         return total
 
 
+class WholeQueue:
+    """The queue with what other flows keep in it. Delay that stays level is a longer route."""
+
+    def __init__(self, queue: float) -> None:
+        self.meter, self._steps = QueueMeter(queue), 0
+        self._recent: deque[float] = deque(maxlen=_LEVEL_STEPS)
+
+    def end_step(self, least: float) -> None:
+        recent = self._recent
+        self._steps += 1
+        if self._steps % _STEPS_PER_LONG_PERIOD == 0:
+            self.meter.start_period()
+        recent.append(self.meter.queue)
+        if len(recent) == _LEVEL_STEPS and min(recent) > least > max(recent) - min(recent):
+            self.meter.forget_queue()
+
+
 class QueueWatch:
     """Judges, step by step, whether there is a queue that the sender could drain."""
 
@@ -99,12 +119,13 @@ class QueueWatch:
         """How many in a row have had a queue that did not shrink."""
         self.longest = self.mean = 0.0
         """The mean is over about one response."""
-        self._noise = NoiseMeter()
+        self._noise, self._whole = NoiseMeter(), WholeQueue(queue)
         self._steps, self._last, self._jitter, self._added_at = 0, 0.0, 0.0, 0.0
         self._episode: deque[float] = deque(maxlen=_STEPS_OF_JITTER)
 
     def add(self, sent_at: float, received_at: float, response: float) -> None:
         self.meter.add(sent_at, received_at)
+        self._whole.meter.add(sent_at, received_at)
         self._noise.add(received_at - sent_at)
         self.mean += (self.meter.queue - self.mean) * min((sent_at - self._added_at) / response, 1)
         self._added_at = sent_at
@@ -114,8 +135,13 @@ class QueueWatch:
     def exceeds(self, least: float) -> bool:
         return self.meter.queue > max(least, self._noise.noise) + self._jitter
 
+    def is_crowded(self, least: float) -> bool:
+        """Like `exceeds`, but with the queue that is no longer yielded to."""
+        return self._whole.meter.queue > max(least, self._noise.noise)
+
     def end_step(self, least: float, share: float, may_be_tcp: bool) -> None:
-        """The larger its `share` of the link, the less of the jitter a flow can blame on others."""
+        """The larger its `share` of the link, the less of the queue a flow can blame on others."""
+        self._whole.end_step(least)
         queue, has_queue = self.meter.queue, self.exceeds(least)
         self._steps += 1
         if self._steps % _STEPS_PER_PERIOD == 0:
@@ -127,10 +153,18 @@ class QueueWatch:
             self._episode.clear()
             return
         self._episode.append(queue)
-        is_unmoved = len(self._episode) == _STEPS_OF_JITTER and queue > 0.7 * self._episode[0]
-        if may_be_tcp and is_unmoved:
-            swing = max(self._episode) - min(self._episode)
+        if may_be_tcp:
+            self._leave_to_others(least, share)
+
+    def _leave_to_others(self, least: float, share: float) -> None:
+        """Stop yielding to a queue that does not drain, unless others want our large share."""
+        episode = self._episode
+        swing = max(episode) - min(episode)
+        is_unmoved = len(episode) == _STEPS_OF_JITTER and episode[-1] > 0.7 * episode[0]
+        if is_unmoved:
             self._jitter = max(self._jitter, swing * (1 - share))
-        if may_be_tcp and (is_unmoved or self.lasting_steps > _STEPS_OF_YIELDING):
+        is_contested = share > EVEN_SHARE and swing > least
+        if (is_unmoved or self.lasting_steps > _STEPS_OF_YIELDING) and not is_contested:
             self.meter.forget_queue()
-            self._episode.clear()
+            self.lasting_steps = 0
+            episode.clear()

@@ -44,9 +44,10 @@ class Path:
         counted = self.disruptions.without_outages(sample)
         return counted if counted and counted.sent_at >= self.step_began else None
 
-    def end_step(self, step: Step, share: float) -> None:
+    def end_step(self, step: Step, share: float, is_raise: bool) -> None:
+        """The queue that a raise makes is the flow's own, whoever else is there."""
         may_be_tcp = step.loss.share < _CLEAN and self.disruptions.reordering < _IN_ORDER
-        self.queue.end_step(self.least_queue, share, may_be_tcp)
+        self.queue.end_step(self.least_queue, share, may_be_tcp and not is_raise)
         if step.has_paused:  # to find out by slowing down would cost a live stream too much
             self.baseline.take_as_random(step.loss)
 

@@ -2,12 +2,15 @@
 
 Raising the rate gains a small flow more than a large one, and that gain tells a flow its share. The
 larger the share, the more the flow yields to a queue that lasts. It yields by time and not by
-steps, since a small flow's steps take longer.
+steps, since a small flow's steps take longer. A flow with more than half does not raise its rate
+while others keep a queue.
 """
 
+from fecstream.feedback.delay import EVEN_SHARE
 from fecstream.feedback.path import Path
 
-_STANDING_YIELD = 0.4  # for a queue as long as a response, in each response
+_REMEMBERED_RAISES = 3
+_STANDING_YIELD = 0.55  # for a queue as long as a response, in each response
 _MOST_YIELD = 0.2  # at one step
 _SHALLOW_YIELD = 0.05  # at each step
 
@@ -16,7 +19,14 @@ class Share:
     """A flow's part of the bottleneck's rate, from 0 to 1, as far as the flow can tell."""
 
     def __init__(self, path: Path) -> None:
-        self.value, self._path = 0.5, path
+        self.value, self._path = EVEN_SHARE, path
+        self._weight = 0.5  # of `value`, in measurements
+
+    @property
+    def is_enough(self) -> bool:
+        """A raise would gain only what others lose, and might overflow the queue on them."""
+        path = self._path
+        return self.value > EVEN_SHARE and path.queue.is_crowded(2 * path.least_queue)
 
     def measure(self, gain: float, excess: float) -> None:
         """From a raise by `gain`, which sent `excess` times what the bottleneck passed.
@@ -25,7 +35,8 @@ class Share:
         """
         share = (excess - 1) / (gain - 1)
         if share < 1.3:  # or else another flow raised its rate at the same time
-            self.value += (min(max(share, 0), 1) - self.value) / 3
+            self._weight = min(self._weight + 1, _REMEMBERED_RAISES)
+            self.value += (min(max(share, 0), 1) - self.value) / self._weight
 
     def scale(self, factor: float) -> None:
         """Follow the flow's capacity, so that one that has been pushed back stops yielding."""

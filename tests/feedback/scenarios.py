@@ -92,6 +92,15 @@ def change(seed, factor, rate, round_trip, kind, loss):
     return Use(*flow.link.summary(start + 20 * unit, world.now))
 
 
+def new_route(seed, rate, round_trip, longer):
+    """The 100 round trips after the path has become `longer` by so many seconds each way."""
+    world, flow, _ = alone(seed, rate, round_trip)
+    world.run(start := (100 + seed % 16) * round_trip)
+    flow.round_trip += 2 * longer
+    world.run(start + 100 * round_trip)
+    return Use(*flow.link.summary(start, world.now))
+
+
 def blackout(seed, rate, round_trip, loss):
     """What 10 s of blackout cost beyond their time, in seconds, and the share of the link's rate
     that was sent in their last 8."""
@@ -120,6 +129,20 @@ def contest(seed, rate, round_trip, queue, loss=0.0, rival=Flow, is_rival_first=
     ours.passed = other.passed = 0
     world.run(seconds)
     return other.passed / (other.passed + ours.passed), Use(*link.summary(seconds / 2, seconds))
+
+
+def newcomer(seed, rate, round_trip, queue, rival=Flow):
+    """A rival's share of its first 150 round trips, on a link that a transfer has to itself."""
+    world, link = World(seed), Link(rate, queue)
+    Station(ours := Flow(world, link, round_trip, NOISE))
+    world.run(start := (20 + seed % 16) * round_trip)
+    if rival is Cubic:
+        other = Cubic(world, link, round_trip, start)
+    else:
+        Station(other := Flow(world, link, round_trip, NOISE, start=start))
+    ours.passed = 0
+    world.run(start + 150 * round_trip)
+    return other.passed / (other.passed + ours.passed), Use(*link.summary(start, world.now))
 
 
 def slow_receiver(seed, rate, buffer, loss=0.0, stall=NOISE):

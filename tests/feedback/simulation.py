@@ -331,11 +331,15 @@ class Transfer(Flow):
 
 
 class Cubic:
-    """TCP's window as in RFC 9438, with slow start and the Reno-friendly region."""
+    """TCP's window as in RFC 9438, with the Reno-friendly region.
+
+    As in Linux, a queue ends its slow start, and it then grows by 5% a round trip until a loss.
+    """
 
     def __init__(self, world, link, round_trip, start=0.0):
         self.world, self.link, self.round_trip, self.passed = world, link, round_trip, 0
         self._window, self._in_flight, self._peak, self._cut_at, self._reno = 10.0, 0, None, -1, 0
+        self._opening_growth = 1.0
         world.at(start, self._turn)
 
     def _turn(self):
@@ -355,7 +359,9 @@ class Cubic:
             self._peak, self._cut_at = self._window, self.world.now
             self._window = self._reno = max(0.7 * self._window, 2)
         elif self._peak is None:
-            self._window += taken
+            if self.world.now - sent_at > self.round_trip + max(self.round_trip / 8, 0.004):
+                self._opening_growth = 0.05
+            self._window += self._opening_growth * taken
         else:
             late = self.world.now - self._cut_at - (0.75 * self._peak) ** (1 / 3)
             self._reno += 0.53 * taken / self._window

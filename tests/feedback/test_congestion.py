@@ -108,6 +108,15 @@ def test_tcp_keeps_a_quarter_and_does_not_take_it_all():
     assert 0.25 < scenarios.contest(0, 20e6, 0.02, 0.02, rival=Cubic)[0] < 0.75
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_tcp_that_joins_a_full_link_soon_has_its_part(seed):
+    assert 0.3 < scenarios.newcomer(seed, 100e6, 0.1, 0.1, Cubic)[0] < 0.75
+
+
+def test_a_longer_route_is_not_a_queue():
+    assert scenarios.new_route(0, 100e6, 0.1, 0.02).used > 0.92
+
+
 def test_the_ceiling_holds():
     world, flow, _ = scenarios.alone(0, 100e6, 0.02, max_rate=10e6)
     world.run(3)
