@@ -50,7 +50,7 @@ FILE_SENDER = (
 STREAM_SENDER = *FILE_SENDER, pack_frames
 _EVERY_RECEIVER = codec.decode_binary, codec.decode_small, *_EVERY_END
 FILE_RECEIVER = *_EVERY_RECEIVER, keep_symbols
-STREAM_RECEIVER = *_EVERY_RECEIVER, window.warm_up, table.warm_up
+STREAM_RECEIVER = *_EVERY_RECEIVER, window.warm_up, table.warm_up, codec.decode_scattered
 EVERYTHING = *STREAM_RECEIVER, *STREAM_SENDER, keep_symbols
 
 

@@ -111,7 +111,7 @@ class Code:
         symbol_size = check_integer("symbol_size", symbol_size, 1, MAX_SYMBOL_SIZE)
         if solver not in ("inactivation", "gaussian"):
             raise ArgumentError(f"solver must be 'inactivation' or 'gaussian', not {solver!r}")
-        code, small_surplus = self._construction, self._k // 32 + 32
+        code, small_surplus = self._construction, self._k // 128 + 16
         start: Callable[[Ids], Solver]
         if isinstance(code, gf256.Gf256):
             start = functools.partial(gf256.Gf256Solver, code)

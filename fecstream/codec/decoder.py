@@ -195,6 +195,18 @@ class Decoder:
         return early
 
 
+def place_source(decoder: Decoder, ids: Ids, addresses: Addresses, lengths: Ids) -> None:
+    """Start a new decoder on distinct source symbols, from wherever they lie.
+
+    Short ones are padded with zeros. Nothing is checked, so it is not for the library's users.
+    """
+    places = np.empty(len(ids), np.int64)
+    slab = decoder._seen, decoder._source, decoder._stride, decoder._size
+    _place_source(ids, addresses, lengths, places, *slab)
+    decoder._arrivals, decoder._addresses = [ids], [places]
+    decoder._count = decoder._sources = len(ids)
+
+
 def _joined(arrays: list[Ids]) -> Ids:
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
@@ -233,6 +245,26 @@ def _place_unseen(
             copy_symbol(address, block + symbol_id * stride, len(first_row), ahead)
             sources += 1
     return count, sources, beyond, block, block - int64(slab.ctypes.data)
+
+
+@kernel
+def _place_source(
+    ids: Ids,
+    addresses: Addresses,
+    lengths: Ids,
+    places: Addresses,
+    seen: Flags,
+    slab: Bytes,
+    stride: int,
+    size: int,
+) -> None:
+    for index in range(len(ids)):
+        places[index] = place = start_of(slab) + ids[index] * stride
+        seen[ids[index]] = True
+        copy_symbol(addresses[index], place, lengths[index], int64(0))
+        offset = place - int64(slab.ctypes.data)
+        for padding in range(offset + lengths[index], offset + size):
+            slab[np.uint64(padding)] = 0
 
 
 @kernel

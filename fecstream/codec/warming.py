@@ -4,6 +4,7 @@ import numpy as np
 
 from fecstream.codec import seeds, window
 from fecstream.codec.code import Code
+from fecstream.codec.decoder import place_source
 from fecstream.codec.sizing import failure_chance
 
 
@@ -33,6 +34,11 @@ def decode_binary() -> None:
 
 def decode_small() -> None:
     _decode_zeros(Code(2, 2), first=2, end=4)
+
+
+def decode_scattered() -> None:
+    nothing = np.zeros(0, np.int64)
+    place_source(Code(1, 1).decoder(1), nothing, nothing, nothing)
 
 
 def size() -> None:

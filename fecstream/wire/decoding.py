@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fecstream.codec import Code, WorkLimitError
+from fecstream.codec.decoder import place_source
 from fecstream.core import Lane
 from fecstream.packets import Bytes, Integers
 from fecstream.wire.counters import Drop, PacketStats, drop
@@ -32,6 +33,14 @@ class BlockShape(NamedTuple):
     def symbol_limit(self) -> int:
         """Far more symbols than any honest block needs."""
         return 2 * self.k + 256
+
+
+class Scattered(NamedTuple):
+    """Distinct source symbols, none too long. They may lack their padding."""
+
+    ids: Integers
+    addresses: Integers
+    lengths: Integers
 
 
 class Decoded(NamedTuple):
@@ -57,11 +66,16 @@ class Decoded(NamedTuple):
             stats.symbols_beyond_k += self.beyond_k
 
 
-def decode(shape: BlockShape, batches: Iterable[tuple[Integers, Bytes]]) -> Decoded:
-    """Try to rebuild a block from batches of ids and their symbols, in order of arrival."""
+def decode(
+    shape: BlockShape, batches: Iterable[tuple[Integers, Bytes]], held: Scattered | None = None
+) -> Decoded:
+    """Try to rebuild a block from what is `held`, then batches of ids and their symbols."""
     k, repair, seed, size = shape
     decoder = Code(k=k, repair=repair, seed=seed).decoder(symbol_size=size)
     is_missing, count = np.ones(k, np.bool_), 0
+    if held:
+        place_source(decoder, *held)
+        is_missing[held.ids], count = False, len(held.ids)
     try:
         for ids, symbols in batches:
             count += len(ids)

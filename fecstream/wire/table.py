@@ -25,9 +25,9 @@ def locate(base: int, ids: Integers, symbols: Packets, origin: int) -> Table:
     return _locate(base, ids, symbols.data, symbols.starts, symbols.lengths, origin)
 
 
-def symbols_of(frames: Table, padded_to: int = 0) -> Packets:
-    """Copies of the frames, end to end. Those shorter than `padded_to` get zeros."""
-    return Packets(*_gather(frames, padded_to))
+def symbols_of(frames: Table) -> Packets:
+    """Copies of the frames, end to end."""
+    return Packets(*_gather(frames))
 
 
 def payloads_of(frames: Table) -> list[bytes]:
@@ -66,7 +66,7 @@ def select_new(frames: Table, held: Table, start: int) -> tuple[Table, int]:
 @kernel
 def insert(table: Table, count: int, frames: Table) -> Bytes:
     """Merge new `frames` into the first `count` rows. Their bytes move to the array returned."""
-    memory, starts, _ = _gather(frames, 0)
+    memory, starts, _ = _gather(frames)
     for row in range(len(frames)):
         frames[row, ADDRESS] = np.int64(memory.ctypes.data) + starts[row]
     _merge(table, count, frames, 0, len(frames))
@@ -102,18 +102,14 @@ def _locate(
 
 
 @kernel
-def _gather(frames: Table, padded_to: int) -> tuple[Bytes, Integers, Integers]:
+def _gather(frames: Table) -> tuple[Bytes, Integers, Integers]:
     starts, lengths, total = np.empty(len(frames), np.int64), np.empty(len(frames), np.int64), 0
     for row in range(len(frames)):
-        length = frames[row, LENGTH]
-        starts[row], lengths[row] = total, length if length > padded_to else padded_to
+        starts[row], lengths[row] = total, frames[row, LENGTH]
         total += lengths[row]
     data = np.empty(total, np.uint8)
     for row in range(len(frames)):
-        start, length = starts[row], frames[row, LENGTH]
-        memcpy(np.int64(data.ctypes.data) + start, frames[row, ADDRESS], length)
-        for padding in range(start + length, start + lengths[row]):
-            data[np.uint64(padding)] = 0
+        memcpy(np.int64(data.ctypes.data) + starts[row], frames[row, ADDRESS], lengths[row])
     return data, starts, lengths
 
 

@@ -3,7 +3,7 @@
 import functools
 import heapq
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,14 +14,13 @@ from fecstream.streams.events import ReceiverStats
 from fecstream.streams.receiving.buffer import FrameBuffer, MemoryAccount
 from fecstream.wire import table
 from fecstream.wire.counters import Drop, drop
-from fecstream.wire.decoding import BlockShape, Decoded, decode, lane_for
+from fecstream.wire.decoding import BlockShape, Decoded, Scattered, decode, lane_for
 from fecstream.wire.header import MAX_BLOCK_SYMBOLS, Run
 from fecstream.wire.packer import matrix, rows
-from fecstream.wire.table import LENGTH, ORIGIN, POSITION, RECOVERED, Table
+from fecstream.wire.table import ADDRESS, LENGTH, ORIGIN, POSITION, RECOVERED, Table
 
 _BLOCK_COST, _RUN_COST, _SYMBOL_COST = 1024, 512, 128  # what Python spends, beside the bytes
 _EAGER_ATTEMPTS = 16
-_BYTES_PER_COPY = 2**18  # so that it stays in the cache, and a thread soon lets go of the GIL
 
 Outcome = tuple[Decoded, Integers, Bytes]
 """With the ids and the symbols that were recovered."""
@@ -203,17 +202,13 @@ def _fits(shape: BlockShape, k: int, symbol_size: int) -> bool:
 def _recover(
     start: int, shape: BlockShape, source: Table, repair: list[tuple[Integers, Bytes]]
 ) -> Outcome:
-    ids, size = source[:, POSITION] - start, shape.symbol_size
-
-    def batches() -> Iterator[tuple[Integers, Bytes]]:
-        step = _BYTES_PER_COPY // size
-        for some in (slice(first, first + step) for first in range(0, len(ids), step)):
-            yield ids[some], table.symbols_of(source[some], size).data.reshape(-1, size)
-        repair_ids, repair_symbols = zip(*repair, strict=True)
-        yield np.concatenate(repair_ids), np.concatenate(repair_symbols)
-
-    decoded = decode(shape, batches())
+    ids = source[:, POSITION] - start
+    held = Scattered(ids, source[:, ADDRESS].copy(), source[:, LENGTH].copy())
+    repair_ids, symbols = map(np.concatenate, zip(*repair, strict=True))
+    decoded = decode(shape, [(repair_ids, symbols)], held)
     if decoded.source is None:
-        return decoded, ids[:0], np.empty((0, size), np.uint8)
-    missing = np.delete(np.arange(shape.k), ids)
+        return decoded, ids[:0], np.empty((0, shape.symbol_size), np.uint8)
+    is_missing = np.ones(shape.k, np.bool_)
+    is_missing[ids] = False
+    (missing,) = is_missing.nonzero()
     return decoded, missing, decoded.source[missing]

@@ -11,7 +11,7 @@ from fecstream.wire import table
 from fecstream.wire.table import ORIGIN, POSITION, RECOVERED, Table
 
 _FRAME_COST, _BATCH_COST = 96, 384  # what is spent on each, beside the frames' bytes
-_MOST_PER_STEP, _BYTES_PER_STEP = 256, 2**20
+_MOST_PER_STEP, _BYTES_PER_STEP = 512, 2**20
 _SPARE_ROWS = 8
 
 
