@@ -53,6 +53,11 @@ def jitter(seeds):
     table(["bit/s", "round trip", "jitter", *USE], cases, scenarios.jittery, seeds)
 
 
+def stalls(seeds):
+    cases = [(*link, loss) for link in [(100e6, 0.1), (2e9, 0.001)] for loss in (0, 0.1, 0.3)]
+    table(["bit/s", "round trip", "loss", *USE], cases, scenarios.early_stall, seeds)
+
+
 def disruptions(seeds):
     def run(seed, rate, round_trip, name):
         return scenarios.disrupted(seed, rate, round_trip, **DISRUPTIONS[name])
@@ -126,6 +131,7 @@ PARTS = {
     "1G": functools.partial(steady, rate=1e9),
     "bursts": bursts,
     "jitter": jitter,
+    "stalls": stalls,
     "disruptions": disruptions,
     "long-link": long_link,
     "changes": changes,

@@ -59,6 +59,11 @@ class CongestionController:
         """Take the sample of a newer probe. `round_trip` should leave out queueing."""
         if (last := self.path.add(sample, round_trip)) is None:
             return
+        if self._restarts.was_search_stalled(self.path.queue.meter.queue):
+            self._start_again()
+            self.rate = self.path.capacity * self._gain
+            self._begin_step(now)
+            return
         if self._raised_from:
             self._review_raise(Step.between(self._raised_from, last, burstiness), now)
         first = self._first = self._first or last
@@ -153,6 +158,8 @@ class CongestionController:
             return
         if not path.has_found_limit and baseline.carried_at_most(step) < path.capacity:
             baseline.unlearn()  # the step before was over the limit too
+        if not (path.has_found_limit or is_lossy or step.has_paused):
+            self._restarts.note_search_ended(path.queue.meter.queue)
         found = self._limit_shown_by(step, is_lossy)
         # A full queue cannot grow, and random loss hides what it drops.
         is_level = is_queued and step.passed_rate > _NEARLY * step.sent_rate

@@ -60,6 +60,16 @@ def jittery(seed, rate, round_trip, jitter):
     return Use(*flow.link.summary(0, 10))
 
 
+def early_stall(seed, rate, round_trip, loss):
+    """The first 5 s, when the path holds its packets for 60 ms while the rate is being sought."""
+    world, flow, _ = alone(seed, rate, round_trip, loss=loss)
+    start = world.chance.uniform(1, 3) * (round_trip + 0.03)
+    world.at(start, setattr, flow, "round_trip", round_trip + 0.12)
+    world.at(start + 0.06, setattr, flow, "round_trip", round_trip)
+    world.run(5)
+    return Use(*flow.link.summary(0, 5))
+
+
 def disrupted(seed, rate, round_trip, loss=0.0, burst=1, reordering=0.0, blackout=0.0):
     """From the 3rd second to the 20th. A `blackout` comes each second, and its time is left out."""
     world, flow, station = alone(seed, rate, round_trip, loss=loss, burst=burst)

@@ -60,6 +60,11 @@ def test_jitter_is_not_a_queue():
     assert all(scenarios.jittery(seed, 100e6, 0.1, 0.02).used > 0.85 for seed in range(3))
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_stall_does_not_end_the_search_for_the_rate(seed):
+    assert scenarios.early_stall(seed, 100e6, 0.02, 0.1).used > 0.8
+
+
 def test_a_rise_in_random_loss_is_not_congestion():
     world, flow, station = scenarios.alone(0, 30e6, 0.02)
     world.run(2)
