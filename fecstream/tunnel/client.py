@@ -11,10 +11,10 @@ from fecstream.net.driver import Driver
 from fecstream.net.paths.monitor import Outage
 from fecstream.net.reader import SocketReader
 from fecstream.net.waker import Waker
+from fecstream.rates import RateMeter
 from fecstream.startup import opened, sending
 from fecstream.streams.events import Output, ReceiverStats
 from fecstream.streams.receiving.core import RING_SIZE
-from fecstream.streams.sending.planner import RateMeter
 from fecstream.tunnel.common import (
     LABEL,
     TO_CLIENT,

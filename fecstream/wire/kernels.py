@@ -12,7 +12,7 @@ from fecstream.packets import Bytes, Integers
 
 HEADER_SIZE = 32
 CHECKSUM_SIZE = 4
-SYMBOL_ID_AT = 24
+SYMBOL_ID_AT, ID_SIZE = 24, 4
 MAGIC = 0x7366  # "fs"
 SEALED = 0x80  # added to the kind of an encrypted packet
 TRAILER_SIZE, SALT_SIZE = 20, 17  # the end of such a packet, and the first bytes of that
@@ -102,10 +102,10 @@ def copy_spans(
 @kernel
 def copy_with_ids(ids: Integers, source: Bytes, starts: Integers, size: int) -> Bytes:
     """Spans of one size, end to end, each behind its 32-bit id."""
-    target = np.empty(len(ids) * (4 + size), np.uint8)
+    target = np.empty(len(ids) * (ID_SIZE + size), np.uint8)
     for span in range(len(ids)):
-        _store32(target, span * (4 + size), uint64(ids[span]))
-        _copy_bytes(target, span * (4 + size) + 4, source, starts[span], size)
+        _store32(target, span * (ID_SIZE + size), uint64(ids[span]))
+        _copy_bytes(target, span * (ID_SIZE + size) + ID_SIZE, source, starts[span], size)
     return target
 
 

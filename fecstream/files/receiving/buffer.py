@@ -10,12 +10,12 @@ from collections.abc import Callable
 from fecstream.core import Lane
 from fecstream.files.receiving.block import Attempt, PendingBlock
 from fecstream.files.receiving.jobs import Jobs, Shared
-from fecstream.files.receiving.records import ID_SIZE
 from fecstream.files.receiving.storage.spool import Spool
 from fecstream.packets import Bytes
 from fecstream.wire.counters import Drop, drop
 from fecstream.wire.decoding import BlockShape
 from fecstream.wire.header import Run
+from fecstream.wire.kernels import ID_SIZE
 
 MAX_BLOCKS = 2**17
 _SPOOLED_AFTER = 1.0  # seconds: the most that a killed receiver loses

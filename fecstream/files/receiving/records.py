@@ -9,7 +9,6 @@ from fecstream.wire import kernels
 from fecstream.wire.header import Run
 
 Records = NDArray[np.void]
-ID_SIZE = 4
 
 
 @functools.lru_cache(256)

@@ -26,6 +26,7 @@ from fecstream.streams.sending.resending import Round, SentFrames
 from fecstream.values import Address
 from fecstream.wire.counters import Drop, PacketStats, drop
 from fecstream.wire.header import Run
+from fecstream.wire.objects import measure
 from fecstream.wire.packer import Packer
 from fecstream.wire.protection import MAX_LOSS
 
@@ -136,7 +137,7 @@ class Control:
         if not self._sent and not self.is_waiting:
             self._waiting_since = now
         self._sent.add(labels, payloads, now)
-        self._source_bytes += sum(map(len, payloads)) + self._overhead * len(payloads)
+        self._source_bytes += measure(payloads)[0] + self._overhead * len(payloads)
         self._last_frame_at = now
 
     def note_drained(self, now: float) -> None:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from fecstream.codec.errors import check_number
 from fecstream.codec.window import Window, longest_window
+from fecstream.rates import RateMeter
 from fecstream.streams.sending.redundancy import LossModel
 
 # As shares of the latency:
@@ -41,24 +42,6 @@ class _Batch(NamedTuple):
     time: float
     first: int
     repair_before: int
-
-
-class RateMeter:
-    """Counts the frames of the last `span` seconds."""
-
-    def __init__(self, span: float) -> None:
-        self._span = span
-        self._batches: deque[tuple[float, int]] = deque()
-        self._count = 0
-
-    def add(self, count: int, now: float) -> None:
-        self._batches.append((now, count))
-        self._count += count
-
-    def count(self, now: float) -> int:
-        while self._batches and self._batches[0][0] <= now - self._span:
-            self._count -= self._batches.popleft()[1]
-        return self._count
 
 
 class RepairPlanner:

@@ -14,6 +14,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from fecstream.streams.format import FRAME_COST
+from fecstream.wire.objects import measure
 
 _DEADLINE = 0.93  # of the latency
 _FAILURE = 3e-5
@@ -85,7 +86,7 @@ class SentFrames:
     def add(self, labels: Sequence[int], payloads: list[bytes], now: float) -> None:
         self._batches.append(_Batch(self.end, labels, payloads, now, self.offset))
         self.end += len(labels)
-        self.offset += sum(map(len, payloads)) + FRAME_COST * len(labels)
+        self.offset += measure(payloads)[0] + FRAME_COST * len(labels)
 
     def offset_of(self, position: int) -> int:
         """The room that the frames before `position` have taken, or a little less."""
