@@ -94,7 +94,7 @@ class Station:
 
     def _queue_events(self):
         """At once, as the real receiver does, so that its reports count them."""
-        self.queue.put(events := self._poll_events())
+        self.queue.put(events := self._poll_events(), self.core.overdraft)
         return events
 
     def waits(self):

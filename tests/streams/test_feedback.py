@@ -132,6 +132,17 @@ def test_a_slow_reader_slows_the_sender_and_loses_nothing(options):
     assert (station.core.stats.messages_received, station.gaps, station.ends) == (2000, [], [True])
 
 
+def test_a_slow_reader_loses_nothing_that_follows_a_split_message():
+    world = Duplex(reliable=True)
+    station = world.add_receiver({"delay": 0.005}, read_rate=200, memory_limit="400kB")
+    for _ in range(3):
+        world.flood(150, step=0.01)
+        world.flood(1, size=300_000, step=0.01)
+    world.flood(50, step=0.01)
+    world.close()
+    assert (station.core.stats.messages_received, station.ends) == (503, [True])
+
+
 @pytest.mark.parametrize("is_overflow", [True, False])
 def test_what_a_receiver_drops_itself_is_only_sent_again(is_overflow):
     world, numbers = Duplex(feedback=True), itertools.count()
@@ -179,9 +190,10 @@ def test_a_group_waits_for_its_slowest_reader_down_to_min_rate(min_rate, is_left
         world.add_receiver({"delay": 0.005}, read_rate=rate, memory_limit="400kB")
         for rate in (math.inf, 50)
     )
-    world.flood(700, step=0.02)
+    count = 2000 if is_left else 700  # one that is left behind still has its overdraft to fill
+    world.flood(count, step=0.02)
     world.close()
-    assert len(fast.arrivals) == 700
+    assert len(fast.arrivals) == count
     assert (world.now < 8, slow.core.stats.messages_lost > 0) == (is_left, is_left)
 
 

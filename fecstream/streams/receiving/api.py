@@ -112,7 +112,7 @@ class Receiver:
             if type(event) is End:
                 events, self._has_ended = events[: index + 1], True
                 break
-        self._queue.put(events)
+        self._queue.put(events, self._core.overdraft)
 
 
 class _Events:

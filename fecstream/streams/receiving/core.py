@@ -17,6 +17,7 @@ from fecstream.streams.receiving.incoming import IncomingStream
 from fecstream.values import Address
 from fecstream.wire.admission import SessionTable
 from fecstream.wire.counters import Drop, count_overflows, drop
+from fecstream.wire.frames import MAX_MESSAGE_SIZE
 from fecstream.wire.header import STREAM_KINDS, Kind, Run
 from fecstream.wire.parser import PacketParser
 
@@ -26,7 +27,7 @@ SENDER_TIMEOUT = 10.0
 """A sender that is silent for this long has gone. If it comes back, its stream resumes."""
 RING_SIZE = 32 * 2**20
 _ESTABLISHED_AFTER = 8  # packets
-_MOST_REPORTS = 1024
+_MOST_REPORTS, _MOST_OVERDRAFTS = 1024, 16
 _RUNS_PER_BATCH = 64  # about a millisecond's work
 _TIMER_STEP = 0.001
 _SHORTEST_TICK, _LONGEST_TICK = 0.005, 0.05
@@ -73,6 +74,14 @@ class StreamReceiver(Core[Output]):
     @property
     def is_full(self) -> bool:
         return self._is_decoding
+
+    @property
+    def overdraft(self) -> int:
+        """What may arrive beyond the `consumer_room` that senders were told of.
+
+        Their room counts from the cursor, and most of a split message may lie behind that.
+        """
+        return min(self._reporting, _MOST_OVERDRAFTS) * MAX_MESSAGE_SIZE
 
     def origin_of(self, session: int) -> Address | None:
         """Where a sender's newest packet came from, while it is being followed."""

@@ -29,14 +29,16 @@ class EventQueue:
     def room(self) -> int:
         return max(0, self._limit - self._size)
 
-    def put(self, events: list[Output]) -> None:
+    def put(self, events: list[Output], overdraft: int = 0) -> None:
+        """Messages may take `overdraft` beyond the limit."""
+        limit = self._limit + overdraft
         for event in events:
             if not isinstance(event, Messages):
-                self._put_notice(event)
-            elif self._size + (cost := _cost(event)) <= self._limit:
+                self._put_notice(event, limit)
+            elif self._size + (cost := _cost(event)) <= limit:
                 self._append(event, cost)
             else:
-                self._put_what_fits(event)
+                self._put_what_fits(event, limit)
 
     def take_message(self) -> bytes | None:
         """The next message, passing over gaps and ends."""
@@ -71,12 +73,12 @@ class EventQueue:
         self._queue.append((event, cost))
         self._size += cost
 
-    def _put_what_fits(self, run: Messages) -> None:
+    def _put_what_fits(self, run: Messages, limit: int) -> None:
         """The message that crosses the limit is kept, so even the largest gets through."""
         sizes = itertools.accumulate(
             (len(data) + _MESSAGE_COST for data in run.data), initial=self._size
         )
-        kept = min(len(run.data), bisect.bisect_left(list(sizes), self._limit))
+        kept = min(len(run.data), bisect.bisect_left(list(sizes), limit))
         gap = Gap(run.sender, run.first + kept, len(run.data) - kept)
         del run.data[kept:]
         drop(self._stats, Drop.SLOW_CONSUMER, gap.count)
@@ -86,9 +88,9 @@ class EventQueue:
         if kept:
             self._append(run, _cost(run))
         if gap.count:
-            self._put_notice(gap)
+            self._put_notice(gap, limit)
 
-    def _put_notice(self, event: Gap | End) -> None:
+    def _put_notice(self, event: Gap | End, limit: int) -> None:
         """Gaps and ends have a little room of their own. Past that, only the counters tell."""
         last = self._queue[-1][0] if self._queue else None
         if (
@@ -97,7 +99,7 @@ class EventQueue:
             and (last.sender, last.first + last.count) == (event.sender, event.first)
         ):
             self._queue[-1] = Gap(last.sender, last.first, last.count + event.count), _EVENT_COST
-        elif self._size < self._limit + _ROOM_FOR_NOTICES:
+        elif self._size < limit + _ROOM_FOR_NOTICES:
             self._append(event, _EVENT_COST)
 
 
