@@ -14,6 +14,7 @@ _LOOP_SECONDS, _LOOP_BITS = 0.02, 250_000  # spent in waiting for probes
 SHORTEST_STEP = 0.025
 _LEAST_QUEUE, _HALF_PACKET_BITS = 0.004, 6000
 _STARTUP_QUEUE = 0.02  # a false alarm costs most at the start, when noise is not yet known
+_OWN_QUEUE = 0.9  # of the sent rate; if more passes at the start, the queue is another flow's
 _DEEP_QUEUE, _DEEP_BITS = 0.025, 72_000
 _OUTAGE_MEMORY, _OVERFLOW_MEMORY = 10.0, 2.0  # seconds
 _BORNE_OVERFLOW = 0.04  # a share of the packets
@@ -85,8 +86,10 @@ class Path:
         """A live stream's own bursts make queues too, but none that last."""
         if step.has_paused:
             return self.queue.lasting_steps > 1
-        least = 0 if self.has_found_limit else _STARTUP_QUEUE
-        return self.queue.exceeds(max(self.least_queue, least))
+        if self.has_found_limit:
+            return self.has_queue
+        is_own = step.passed_rate < _OWN_QUEUE * step.sent_rate
+        return is_own and self.queue.exceeds(max(self.least_queue, _STARTUP_QUEUE))
 
     def overflow(self, step: Step) -> float:
         """The share that the receiver's own buffers dropped, unless it is small."""

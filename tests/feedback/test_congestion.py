@@ -8,7 +8,7 @@ import pytest
 from fecstream.feedback.congestion import CongestionController
 from fecstream.feedback.steps import Sample
 from tests.feedback import scenarios
-from tests.feedback.simulation import PACKET, Cubic, Link
+from tests.feedback.simulation import PACKET, Cubic, Flow, Link, Station, World
 
 
 @pytest.mark.parametrize(
@@ -116,6 +116,19 @@ def test_tcp_keeps_a_quarter_and_does_not_take_it_all():
 @pytest.mark.parametrize("seed", range(3))
 def test_tcp_that_joins_a_full_link_soon_has_its_part(seed):
     assert 0.3 < scenarios.newcomer(seed, 100e6, 0.1, 0.1, Cubic)[0] < 0.75
+
+
+def test_the_queue_that_tcp_builds_seldom_ends_the_search_for_the_rate():
+    def share(seed):
+        world, link, start = World(seed), Link(50e6, 0.3), 4 + seed
+        tcp = Cubic(world, link, 0.1)
+        Station(ours := Flow(world, link, 0.1, scenarios.NOISE, start=start))
+        world.run(start + 2)
+        tcp.passed = ours.passed = 0
+        world.run(start + 17)
+        return ours.passed / (ours.passed + tcp.passed)
+
+    assert 0.2 < np.median([share(seed) for seed in range(5)]) < 0.75
 
 
 def test_a_longer_route_is_not_a_queue():
