@@ -127,20 +127,25 @@ def _relay(directions, rings, in_flight, is_stopped, seed):
     np.random.seed(seed)
     clock = np.zeros(2, np.int64)
     while not is_stopped[0]:
-        _clock_gettime(_CLOCK_MONOTONIC, clock.ctypes.data)
-        now = clock[0] + clock[1] / 1e9
         for index in range(2):
-            _admit(directions[index], rings[index], in_flight[index], now)
-            _deliver(directions[index], rings[index], in_flight[index], now)
+            _admit(directions[index], rings[index], in_flight[index], clock)
+            _deliver(directions[index], rings[index], in_flight[index], _now(clock))
         _usleep(_STEP_MICROSECONDS)
 
 
 @numba.njit
-def _admit(way, ring, in_flight, now):
+def _now(clock):
+    _clock_gettime(_CLOCK_MONOTONIC, clock.ctypes.data)
+    return clock[0] + clock[1] / 1e9
+
+
+@numba.njit
+def _admit(way, ring, in_flight, clock):
     for _ in range(1024):
         length = _read(way.inlet, ring[way.offset :].ctypes.data, _MAX_PACKET)
         if length <= 0:
             return
+        now = _now(clock)  # an earlier reading would, after a stall, shorten the packet's delay
         way.offered_packets += 1
         way.offered_bytes += length
         if way.busy_until - now > way.queue:
