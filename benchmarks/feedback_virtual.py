@@ -56,6 +56,7 @@ def jitter(seeds):
 def stalls(seeds):
     cases = [(*link, loss) for link in [(100e6, 0.1), (2e9, 0.001)] for loss in (0, 0.1, 0.3)]
     table(["bit/s", "round trip", "loss", *USE], cases, scenarios.early_stall, seeds)
+    table(["bit/s", "round trip", *USE], [(100e6, 0.1)], scenarios.late_stalls, seeds)
 
 
 def disruptions(seeds):

@@ -52,6 +52,7 @@ class CongestionController:
         self._raised_from: Sample | None = None  # until the raise that has ended is reviewed
         self._was_full = False
         self._cruised, self._cruise_loss = 0.0, Loss()  # the rate carried before the last raise
+        self._before_cut = 0.0  # the capacity, when a queue last cut it sharply
         self._stretch = 1.0  # passed rate over sent rate, in the last step with a queue
         self._cuts: deque[tuple[float, Loss]] = deque(maxlen=5)  # the capacity, and what cut it
 
@@ -59,10 +60,8 @@ class CongestionController:
         """Take the sample of a newer probe. `round_trip` should leave out queueing."""
         if (last := self.path.add(sample, round_trip)) is None:
             return
-        if self._restarts.was_search_stalled(self.path.queue.meter.queue):
-            self._start_again()
-            self.rate = self.path.capacity * self._gain
-            self._begin_step(now)
+        if self.path.queue.was_stall():
+            self._undo_cut(now)
             return
         if self._raised_from:
             self._review_raise(Step.between(self._raised_from, last, burstiness), now)
@@ -84,6 +83,18 @@ class CongestionController:
 
     def _begin_step(self, now: float) -> None:
         self.path.step_began, self._first, self._raised_from = now, None, None
+
+    def _doubt_cut(self) -> None:
+        self._before_cut = self.path.capacity
+        self.path.queue.doubt()
+
+    def _undo_cut(self, now: float) -> None:
+        if self._phase is _Phase.LOWER:  # so the limit that ended the start was none
+            self._start_again()
+        self._share.scale(self._before_cut / self.path.capacity)
+        self.path.capacity = self._before_cut
+        self.rate = self._before_cut * self._gain
+        self._begin_step(now)
 
     def _is_conclusive(self, step: Step) -> bool:
         """The more random loss there is, the more packets it takes to see a policer."""
@@ -159,7 +170,7 @@ class CongestionController:
         if not path.has_found_limit and baseline.carried_at_most(step) < path.capacity:
             baseline.unlearn()  # the step before was over the limit too
         if not (path.has_found_limit or is_lossy or step.has_paused):
-            self._restarts.note_search_ended(path.queue.meter.queue)
+            self._doubt_cut()
         found = self._limit_shown_by(step, is_lossy)
         # A full queue cannot grow, and random loss hides what it drops.
         is_level = is_queued and step.passed_rate > _NEARLY * step.sent_rate
@@ -265,6 +276,7 @@ class CongestionController:
         path = self.path
         stretch = min(step.passed_rate / step.sent_rate, 1) if path.has_queue else 1.0
         if stretch < 0.7:
+            self._doubt_cut()
             path.capacity, stretch = max(step.passed_rate, path.capacity / 4), 1.0
         else:
             path.capacity *= max(stretch, self._stretch)

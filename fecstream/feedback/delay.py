@@ -119,6 +119,7 @@ class QueueWatch:
         """How many in a row have had a queue that did not shrink."""
         self.longest = self.mean = 0.0
         """The mean is over about one response."""
+        self._doubted = 0.0
         self._noise, self._whole = NoiseMeter(), WholeQueue(queue)
         self._steps, self._last, self._jitter, self._added_at = 0, 0.0, 0.0, 0.0
         self._episode: deque[float] = deque(maxlen=_STEPS_OF_JITTER)
@@ -134,6 +135,15 @@ class QueueWatch:
 
     def exceeds(self, least: float) -> bool:
         return self.meter.queue > max(least, self._noise.noise) + self._jitter
+
+    def doubt(self) -> None:
+        """The rate is being cut for a queue that a stall may have made."""
+        self._doubted = self.meter.queue
+
+    def was_stall(self) -> bool:
+        """Ask at the first probe of the lower rate. A real queue grows until then."""
+        doubted, self._doubted = self._doubted, 0.0
+        return self.meter.queue < doubted / 2
 
     def is_crowded(self, least: float) -> bool:
         """Like `exceeds`, but with the queue that is no longer yielded to."""

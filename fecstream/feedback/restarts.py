@@ -2,7 +2,6 @@
 
 Stalls and outages can push the rate far below what the path carries. There each step brings so few
 packets that the rate would take minutes to climb back, and the next disturbance would undo that.
-A stall during the search looks like the path's limit, and would leave the rate as low.
 """
 
 import math
@@ -18,15 +17,6 @@ class Restarts:
     def __init__(self) -> None:
         self._peak = self._wait = 0.0
         self.due = math.inf
-        self._last_queue = 0.0
-
-    def note_search_ended(self, queue: float) -> None:
-        self._last_queue = queue
-
-    def was_search_stalled(self, queue: float) -> bool:
-        """Given the first `queue` after it. A real one has grown until then; a stall's is gone."""
-        before, self._last_queue = self._last_queue, 0.0
-        return queue < before / 2
 
     def note_capacity(self, capacity: float, round_trip: float, now: float) -> None:
         self._peak = max(self._peak, capacity)

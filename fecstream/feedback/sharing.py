@@ -11,6 +11,7 @@ from fecstream.feedback.path import Path
 
 _REMEMBERED_RAISES = 3
 _STANDING_YIELD = 0.55  # for a queue as long as a response, in each response
+_ALONE, _OWN_STANDING = 0.85, 0.01  # a flow with such a share ignores what its own bursts queue
 _MOST_YIELD = 0.2  # at one step
 _SHALLOW_YIELD = 0.05  # at each step
 
@@ -45,6 +46,8 @@ class Share:
 
     def yield_to_standing_queue(self) -> None:
         standing = self._path.queue.standing.take() * self._path.has_found_limit
+        if self.value > _ALONE and not self.is_enough:
+            standing = max(standing - _OWN_STANDING, 0)
         self._path.capacity *= 1 - min(_STANDING_YIELD * self.value * standing, _MOST_YIELD)
 
     def yield_to_shallow_queue(self) -> bool:

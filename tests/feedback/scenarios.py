@@ -70,6 +70,17 @@ def early_stall(seed, rate, round_trip, loss):
     return Use(*flow.link.summary(0, 5))
 
 
+def late_stalls(seed, rate, round_trip):
+    """From the 3rd second to the 20th, when the path holds its packets for 60 ms every 2 s."""
+    world, flow, _ = alone(seed, rate, round_trip)
+    for second in range(3, 20, 2):
+        start = second + world.chance.random()
+        world.at(start, setattr, flow, "round_trip", round_trip + 0.12)
+        world.at(start + 0.06, setattr, flow, "round_trip", round_trip)
+    world.run(20)
+    return Use(*flow.link.summary(3, 20))
+
+
 def disrupted(seed, rate, round_trip, loss=0.0, burst=1, reordering=0.0, blackout=0.0):
     """From the 3rd second to the 20th. A `blackout` comes each second, and its time is left out."""
     world, flow, station = alone(seed, rate, round_trip, loss=loss, burst=burst)

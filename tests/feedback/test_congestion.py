@@ -65,6 +65,10 @@ def test_a_stall_does_not_end_the_search_for_the_rate(seed):
     assert scenarios.early_stall(seed, 100e6, 0.02, 0.1).used > 0.8
 
 
+def test_a_cut_that_a_stall_caused_is_taken_back():
+    assert all(scenarios.late_stalls(seed, 100e6, 0.1).used > 0.94 for seed in range(3))
+
+
 def test_a_rise_in_random_loss_is_not_congestion():
     world, flow, station = scenarios.alone(0, 30e6, 0.02)
     world.run(2)
