@@ -355,7 +355,9 @@ async def test_large_messages_cross_a_stock_socket_buffer(monkeypatch):
         async with open_sender(receiver.address) as sender:
             for message in messages:
                 await sender.send(message)
-                await asyncio.sleep(0.1)
+                # Only a sender that lets up is spaced, and slow timers make each message last.
+                await sender.flush()
+                await asyncio.sleep(0.03)
         assert [message[0] async for message in receiver] == list(range(8))
     # What the buffer must hold if its reader takes a millisecond to wake.
     bursts = (sum(size for at, size in sends if 0 <= at - start < 0.001) for start, _ in sends)
