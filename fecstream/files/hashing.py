@@ -17,10 +17,17 @@ def hash_file(path: Path | str, stop: threading.Event) -> str:
 
 def hash_start(file: io.FileIO, most: int, stop: threading.Event) -> tuple[int, str]:
     """The size and the hash of a file's first bytes, up to `most`."""
-    hasher, size = blake3(), file.seek(0)
+    hasher = blake3()
+    file.seek(0)
+    return feed(hasher, file, most, stop), hasher.hexdigest()
+
+
+def feed(hasher: blake3, file: io.FileIO, most: int, stop: threading.Event) -> int:
+    """Hash up to `most` bytes from where the file stands. Returns their number."""
+    size = 0
     while size < most and (data := file.read(min(2**18, most - size))):
         if stop.is_set():
             raise InterruptedError(errno.EINTR, "the transfer was stopped")
         hasher.update(data)
         size += len(data)
-    return size, hasher.hexdigest()
+    return size

@@ -7,7 +7,8 @@ import os
 import shutil
 from pathlib import Path
 
-from fecstream.files.receiving.storage.placement import end_of_run, stem_of, sync
+from fecstream.files.receiving.storage.disk import sync
+from fecstream.files.receiving.storage.placement import end_of_run, stem_of
 
 _DRAFT, _LEAVING = ".fecstream-copy.part", ".fecstream-leaving.part"
 

@@ -27,19 +27,31 @@ def verifies(folder, order, blocks=BLOCKS):
         state.release(keep=False)
 
 
+@pytest.fixture
+def read_at_the_end(monkeypatch):
+    sizes, feed = [], parts.feed
+    monkeypatch.setattr(parts, "feed", lambda *arguments: sizes.append(feed(*arguments)))
+    return sizes
+
+
 @pytest.mark.parametrize("damaged", [None, 0, 2, 3])
 def test_blocks_in_any_order_are_judged_without_reading_the_file_again(
-    tmp_path, monkeypatch, damaged
+    tmp_path, read_at_the_end, damaged
 ):
-    monkeypatch.delattr(parts, "hash_file")
     blocks = BLOCKS.copy()
     if damaged is not None:
         blocks[damaged, 0, 0] ^= 1
     for order in itertools.permutations(range(4)):
         assert verifies(tmp_path, order, blocks) == (damaged is None)
+    assert not any(read_at_the_end)
 
 
-def test_a_block_that_is_written_twice_or_far_ahead_still_verifies(tmp_path, monkeypatch):
-    assert verifies(tmp_path, [0, 1, 0, 3, 2])
-    monkeypatch.setattr(parts, "_WRITE_BACK_WINDOW", 1000)
-    assert verifies(tmp_path, [3, 0, 1, 2])
+@pytest.mark.parametrize("order", [[0, 1, 0, 3, 2], [0, 1, 2, 1, 3], [2, 3, 2, 0, 1]])
+def test_a_block_that_is_written_twice_still_verifies(tmp_path, order):
+    assert verifies(tmp_path, order)
+
+
+def test_a_late_block_leaves_only_the_unhashed_end_to_read(tmp_path, monkeypatch, read_at_the_end):
+    monkeypatch.setattr(parts, "_CAUGHT_UP_AT_ONCE", 1200)
+    assert verifies(tmp_path, [0, 2, 3, 1])
+    assert read_at_the_end == [len(DATA) - 3200]

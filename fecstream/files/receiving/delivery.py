@@ -18,6 +18,7 @@ from fecstream.packets import Bytes
 log = logging.getLogger(__name__)
 
 _FINISHED_AT_ONCE = 2048
+_SYNCED_EVERY = 2**26  # bytes
 _MOST_MISMATCHES = 3  # one may be damage here; so many, and the sender has other bytes
 
 
@@ -41,7 +42,8 @@ class Delivery:
         self._whole: list[int] = []  # files to verify and name
         self._mismatches = Counter[int]()
         self._given_up: set[int] = set()
-        self._is_finishing = self._has_made_folders = False
+        self._is_finishing = self._is_syncing = self._has_made_folders = False
+        self._unsynced = 0
         self.follow(manifest)
 
     def follow(self, manifest: Manifest) -> None:
@@ -97,6 +99,9 @@ class Delivery:
         def written(_: None) -> None:
             self.written.add(start, end)
             self._queue_those_whole(piece.entry for piece in slices)
+            self._unsynced += end - start
+            if slices and self._unsynced >= _SYNCED_EVERY:
+                self._sync_early(slices[-1].entry)
             on_written()
 
         write = functools.partial(self._store.write, source, (start, end), slices)
@@ -135,6 +140,14 @@ class Delivery:
         whole = [i for i in candidates if i in owed and self.written.covers(*offsets[i : i + 2])]
         owed.difference_update(whole)
         self._whole += whole
+
+    def _sync_early(self, index: int) -> None:
+        def synced(_: None) -> None:
+            self._is_syncing = False
+
+        if index in self._owed and not (self._is_syncing or self._is_finishing):
+            self._is_syncing, self._unsynced = True, 0
+            self._jobs.submit(Lane.SYNCING, lambda: self._store.parts.sync_early(index), synced)
 
     def _record(self, outcomes: dict[int, Outcome]) -> None:
         self._is_finishing = False

@@ -11,7 +11,8 @@ import struct
 
 import pytest
 
-from fecstream.files.receiving.storage import placement, state
+from fecstream.files.receiving import delivery
+from fecstream.files.receiving.storage import parts, placement, state
 from tests.files.field.mounts import mounted, with_private_mounts
 from tests.files.simulation import Station, broadcast, entry_for, forged_broadcast, receive
 from tests.trees import contents, make_tree, write
@@ -110,6 +111,19 @@ def test_a_file_too_large_for_the_disk_fails_alone(tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert list(delivered(report)) == ["small"]
     assert [file.reason for file in report.missing] == [os.strerror(errno.EFBIG)]
+
+
+def test_a_write_error_that_only_an_early_sync_sees_fails_that_file(tmp_path, monkeypatch):
+    def fail(path):
+        assert os.path.getsize(path) < 1_500_000
+        raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    monkeypatch.setattr(delivery, "_SYNCED_EVERY", 500_000)
+    monkeypatch.setattr(parts, "sync", fail)
+    paths = [write(tmp_path / "large", 1_500_000), write(tmp_path / "small", 9)]
+    report = receive(broadcast(paths, **SMALL_BLOCKS), tmp_path / "out")
+    assert list(delivered(report)) == ["small"]
+    assert [file.reason for file in report.missing] == [os.strerror(errno.EIO)]
 
 
 @pytest.mark.parametrize("piped", [False, True])

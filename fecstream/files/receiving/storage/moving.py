@@ -6,7 +6,7 @@ import os
 import secrets
 import stat
 
-from fecstream.files.receiving.storage.parts import copy_attributes, write_sparsely
+from fecstream.files.receiving.storage.disk import copy_attributes, write_sparsely
 
 _CHUNK = 2**20
 

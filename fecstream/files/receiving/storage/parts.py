@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import itertools
 import os
 import sys
 import threading
@@ -13,16 +12,17 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from blake3 import blake3
 
-from fecstream.files.hashing import hash_file
+from fecstream.files.hashing import feed
 from fecstream.files.layout import ceil_div
 from fecstream.files.manifest import Entry
 from fecstream.files.ranges import Ranges
+from fecstream.files.receiving.storage.disk import copy_attributes, sync, write_sparsely
 from fecstream.files.receiving.storage.state import SavedState
 from fecstream.packets import Bytes
 
 _STEP = 2**18  # gathered, written and hashed while still in the cache
+_CAUGHT_UP_AT_ONCE = 2**25
 _WRITE_BACK_WINDOW = 2**27
-_ZEROS = bytes(2**14)  # the shortest hole
 
 
 class Slice(NamedTuple):
@@ -46,21 +46,29 @@ class _Hashing:
         self.end += len(data)
 
     def catch_up(self, file: BinaryIO) -> None:
+        """A little at a time, since the next block waits to be written."""
         end, _ = self.early.first_gap(self.end, sys.maxsize)
+        end = min(end, self.end + _CAUGHT_UP_AT_ONCE)
         file.seek(self.end)
         while self.end < end and (data := file.read(min(_STEP, end - self.end))):
             self.update(data)
         self.early.remove(0, self.end)
 
+    def finish(self, path: str, stop: threading.Event) -> str:
+        with open(path, "rb", buffering=0) as file:
+            file.seek(self.end)
+            feed(self.hasher, file, sys.maxsize, stop)
+        return self.hasher.hexdigest()
+
 
 class Parts:
-    """Bytes that come about in order are hashed in passing; any others, when the file is whole."""
+    """Bytes that come in order are hashed in passing. Others are read back in their turn."""
 
     def __init__(self, state: SavedState) -> None:
         self.state = state
         self._hashing: dict[int, _Hashing] = {}
         self._digests: dict[int, tuple[int, str]] = {}  # of files that ended within a block
-        self._too_large: set[int] = set()  # for the file system
+        self._faults: dict[int, OSError] = {}  # that spoil one file, and no other
 
     def write(self, source: Bytes, span: tuple[int, int], slices: list[Slice]) -> None:
         """Write a decoded block, which holds the bytes `span` of the broadcast."""
@@ -70,22 +78,32 @@ class Parts:
             except OSError as error:
                 if error.errno != errno.EFBIG:
                     raise
-                self._too_large.add(piece.entry)
+                self._faults[piece.entry] = error.with_traceback(None)
             hashing = self._hashing.get(piece.entry)
             if piece.end < source.size and hashing and not hashing.early:
                 self._digests[piece.entry] = hashing.end, hashing.hasher.hexdigest()
                 del self._hashing[piece.entry]
         self.state.note_written(*span)
 
+    def sync_early(self, index: int) -> None:
+        """Have the disk empty its own cache now, so that the last sync is short.
+
+        The system reports a failure to write only once, so `verify` repeats it.
+        """
+        try:
+            with contextlib.suppress(FileNotFoundError):
+                sync(self.state.part(index))
+        except OSError as error:
+            self._faults[index] = error.with_traceback(None)
+
     def verify(self, index: int, entry: Entry, stop: threading.Event) -> bool:
         """Is the part the file? If so, it gets the file's time and mode."""
         path = self.state.part(index)
         hashed, digest = self._digests.pop(index, (-1, ""))
-        if hashing := self._hashing.pop(index, None):
-            hashed, digest = hashing.end, hashing.hasher.hexdigest()
-        if index in self._too_large:
+        hashing = self._hashing.pop(index, None)
+        if fault := self._faults.pop(index, None):
             Path(path).unlink(missing_ok=True)
-            raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
+            raise fault
         if entry.size == 0:
             Path(path).touch()
         try:
@@ -94,7 +112,10 @@ class Parts:
             return False
         if status.st_size > entry.size:  # a pipe's padding
             os.truncate(path, entry.size)
-        if (digest if hashed == entry.size else hash_file(path, stop)) != entry.blake3:
+        size = min(status.st_size, entry.size)
+        if hashed != size:
+            digest = (hashing if hashing and hashing.end <= size else _Hashing()).finish(path, stop)
+        if digest != entry.blake3:
             os.unlink(path)
             return False
         copy_attributes(path, entry.mtime_ns, entry.executable)
@@ -107,8 +128,9 @@ class Parts:
         flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0)
         with open(os.open(self.state.part(index), flags, 0o666), "r+b") as file:
             old_size = file.seek(0, os.SEEK_END)  # shorter than what is hashed, if it was removed
-            is_next = hashing.end == offset <= old_size
-            is_early = hashing.end <= old_size and 0 < offset - hashing.end <= _WRITE_BACK_WINDOW
+            if hashing.end > min(offset, old_size):
+                hashing = _Hashing()
+            is_next = hashing.end == offset
             file.seek(offset)
             for start in range(piece.start, piece.end, _STEP):
                 data = _bytes_of(source, start, min(start + _STEP, piece.end))
@@ -117,14 +139,14 @@ class Parts:
                     hashing.update(data)
             if file.seek(0, os.SEEK_END) < end:
                 file.truncate(end)
-            if is_next and hashing.early:
-                hashing.catch_up(file)
-            if is_early:
+            if not is_next:
                 hashing.early.add(offset, end)
-            elif end - offset > _STEP:
-                _write_back(file, hashing.end if is_next else end)
-        if is_next or is_early:
-            self._hashing[index] = hashing
+            if hashing.early:
+                hashing.catch_up(file)
+            if end - offset > _STEP:
+                is_far_ahead = end - hashing.end > _WRITE_BACK_WINDOW
+                _write_back(file, end if is_far_ahead else hashing.end)
+        self._hashing[index] = hashing
 
 
 def _write_back(file: BinaryIO, end: int) -> None:
@@ -135,35 +157,6 @@ def _write_back(file: BinaryIO, end: int) -> None:
     if hasattr(os, "posix_fadvise"):
         start = max(0, end - _WRITE_BACK_WINDOW)
         os.posix_fadvise(file.fileno(), start, end - start, os.POSIX_FADV_DONTNEED)
-
-
-def write_sparsely(file: BinaryIO, data: memoryview, old_size: int) -> None:
-    """Seek over zeros. Within the file's `old_size`, only if zeros are what it holds there."""
-    pieces = (data[at : at + len(_ZEROS)] for at in range(0, len(data), len(_ZEROS)))
-    start = 0
-    for is_zero, stretch in itertools.groupby(pieces, _ZEROS.startswith):
-        size = sum(map(len, stretch))
-        if not (is_zero and _skip_zeros(file, size, old_size)):
-            file.write(data[start : start + size])
-        start += size
-
-
-def _skip_zeros(file: BinaryIO, size: int, old_size: int) -> bool:
-    place = file.tell()
-    old = file.read(size) if place < old_size else b""
-    is_blank = old == bytes(len(old))
-    file.seek(place + size * is_blank)
-    return is_blank
-
-
-def copy_attributes(path: str, mtime_ns: int, executable: bool) -> None:
-    """As far as the file system has modes and times."""
-    if executable:
-        with contextlib.suppress(OSError):
-            mode = os.stat(path).st_mode
-            os.chmod(path, mode | (mode & 0o444) >> 2)
-    with contextlib.suppress(OSError):
-        os.utime(path, ns=(mtime_ns, mtime_ns))
 
 
 def _bytes_of(rows: Bytes, start: int, end: int) -> memoryview:

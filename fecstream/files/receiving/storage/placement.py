@@ -20,6 +20,7 @@ from fecstream.files.hashing import hash_file
 from fecstream.files.manifest import Entry, Manifest
 from fecstream.files.names import bytes_of, folded, portable
 from fecstream.files.receiving.storage.device import Device
+from fecstream.files.receiving.storage.disk import sync
 from fecstream.files.receiving.storage.moving import Mover
 from fecstream.files.reports import ReceivedFile
 
@@ -192,14 +193,6 @@ class Placement:
         return ReceivedFile(
             entry.name, Path(path), entry.size, entry.blake3, "written" if is_new else "unchanged"
         )
-
-
-def sync(path: str, flags: int = os.O_RDWR) -> None:
-    descriptor = os.open(path, flags)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _spellings(name: str) -> list[str]:

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 from fecstream.files.manifest import Manifest
 from fecstream.files.ranges import Ranges
+from fecstream.files.receiving.storage.disk import sync
 from fecstream.files.receiving.storage.outboxes import find_superseded
 from fecstream.files.receiving.storage.parts import Parts, Slice
-from fecstream.files.receiving.storage.placement import OutputFolder, Placement, sync
+from fecstream.files.receiving.storage.placement import OutputFolder, Placement
 from fecstream.files.receiving.storage.spool import Spool
 from fecstream.files.receiving.storage.state import SavedState, make_room, remove_abandoned
 from fecstream.files.receiving.storage.stock import Stock, take_stock
