@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import logging
 import secrets
 from dataclasses import dataclass
 from time import monotonic
@@ -31,10 +32,16 @@ from fecstream.tunnel.common import (
 from fecstream.values import Address
 from fecstream.warming import EVERYTHING
 
+log = logging.getLogger(__name__)
+
 _LOCAL_RING_SIZE = 16 * 2**20
 _BYTES_PER_TURN = 2**19
 _BUSY_DATAGRAMS, _BUSY_SECONDS = 400, 0.02
 _GATHERING = 0.002  # when it is that busy, since each batch costs as much as dozens of datagrams
+_OVERFLOW_ADVICE = (
+    "dropping datagrams that reach %s faster than they can be read: send smaller bursts, "
+    "or raise the socket buffer's limit (on Linux, net.core.rmem_max)"
+)
 
 
 async def run_client(
@@ -121,6 +128,8 @@ class _Client:
         """Datagrams that came faster than they could be read count as refused."""
         before, self._overflows = self._overflows, reader.overflows + self._local.kernel_drops
         self._stats.refused += self._overflows - before
+        if self._overflows and not before:
+            log.warning(_OVERFLOW_ADVICE, self._local.address)
 
     def _open_flow(self, origin: Address) -> _Flow | None:
         if len(self._by_origin) >= self._config.max_flows:

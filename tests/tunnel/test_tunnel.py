@@ -100,6 +100,16 @@ async def test_flows_have_a_limit_and_idle_ones_expire(application, limited, cap
     assert "max_flows is 2" in caplog.text
 
 
+async def test_a_burst_that_overflows_the_client_is_named_once(application, caplog):
+    service, user = await application(), await application()
+    async with tunnel_end(run_client, service.address, rate="1M", flow_timeout=0.2) as (client, _):
+        for _ in range(2):
+            for _ in range(2000):  # while this loop, which is the client's too, takes nothing
+                user.send(bytes(60_000), client)
+            await until(lambda: "faster than they can be read" in caplog.text)
+    assert caplog.text.count(f"reach {client} faster") == 1
+
+
 async def test_packets_reflected_to_the_client_reach_no_application(application):
     mirror, user = await application(echo=True), await application()
     async with tunnel_end(run_client, mirror.address, key=bytes(32)) as (client, stats):
