@@ -248,7 +248,7 @@ class IncomingBroadcast:
     def _cause(self) -> str:
         assert self.delivery is not None
         if self.delivery.has_mismatches:
-            return "a hash does not match: the file changed, or packets were forged (use a key)"
+            return "a hash does not match: a file changed at either end, or was forged (use a key)"
         if not self.delivery.is_owed_bytes:
             is_our_fault = self.delivery.unplaced
             return f"{self._out} would not take them" if is_our_fault else _UNREADABLE

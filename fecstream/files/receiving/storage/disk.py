@@ -8,15 +8,19 @@ from typing import BinaryIO
 _ZEROS = bytes(2**14)  # the shortest hole
 
 
-def write_sparsely(file: BinaryIO, data: memoryview, old_size: int) -> None:
-    """Seek over zeros. Within the file's `old_size`, only if zeros are what it holds there."""
+def write_sparsely(file: BinaryIO, data: memoryview, old_size: int) -> int:
+    """Seek over zeros. Within the file's `old_size`, only if zeros are what it holds there.
+
+    Returns the number of bytes that were not skipped.
+    """
     pieces = (data[at : at + len(_ZEROS)] for at in range(0, len(data), len(_ZEROS)))
-    start = 0
+    start = written = 0
     for is_zero, stretch in itertools.groupby(pieces, _ZEROS.startswith):
         size = sum(map(len, stretch))
         if not (is_zero and _skip_zeros(file, size, old_size)):
-            file.write(data[start : start + size])
+            written += file.write(data[start : start + size])
         start += size
+    return written
 
 
 def _skip_zeros(file: BinaryIO, size: int, old_size: int) -> bool:

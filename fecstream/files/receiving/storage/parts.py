@@ -34,6 +34,18 @@ class Slice(NamedTuple):
     end: int
 
 
+class _Trace(NamedTuple):
+    """How the last write left a part, to tell whether another program has changed it since."""
+
+    stamp: tuple[int, int, int] | None = None
+    filled: int = 0
+    """A cut during a write shows in no stamp, but the part then takes less room than this."""
+
+    def fits(self, status: os.stat_result) -> bool:
+        room = 512 * getattr(status, "st_blocks", self.filled)
+        return _stamp(status) == self.stamp and room >= self.filled
+
+
 @dataclass(slots=True)
 class _Hashing:
     hasher: blake3 = field(default_factory=blake3)
@@ -62,13 +74,17 @@ class _Hashing:
 
 
 class Parts:
-    """Bytes that come in order are hashed in passing. Others are read back in their turn."""
+    """Bytes that come in order are hashed in passing. Others are read back in their turn.
+
+    A part that another program has touched is read back whole.
+    """
 
     def __init__(self, state: SavedState) -> None:
         self.state = state
         self._hashing: dict[int, _Hashing] = {}
         self._digests: dict[int, tuple[int, str]] = {}  # of files that ended within a block
         self._faults: dict[int, OSError] = {}  # that spoil one file, and no other
+        self._traces: dict[int, _Trace] = {}
 
     def write(self, source: Bytes, span: tuple[int, int], slices: list[Slice]) -> None:
         """Write a decoded block, which holds the bytes `span` of the broadcast."""
@@ -100,7 +116,7 @@ class Parts:
         """Is the part the file? If so, it gets the file's time and mode."""
         path = self.state.part(index)
         hashed, digest = self._digests.pop(index, (-1, ""))
-        hashing = self._hashing.pop(index, None)
+        hashing, trace = self._hashing.pop(index, None), self._traces.pop(index, _Trace())
         if fault := self._faults.pop(index, None):
             Path(path).unlink(missing_ok=True)
             raise fault
@@ -110,6 +126,8 @@ class Parts:
             status = os.stat(path)
         except FileNotFoundError:
             return False
+        if not trace.fits(status):
+            hashed, hashing = -1, None
         if status.st_size > entry.size:  # a pipe's padding
             os.truncate(path, entry.size)
         size = min(status.st_size, entry.size)
@@ -125,20 +143,23 @@ class Parts:
         index, offset, end = piece.entry, piece.offset, piece.offset + piece.end - piece.start
         self._digests.pop(index, None)
         hashing = self._hashing.pop(index, None) or _Hashing()
+        trace = self._traces.pop(index, _Trace())
         flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0)
         with open(os.open(self.state.part(index), flags, 0o666), "r+b") as file:
-            old_size = file.seek(0, os.SEEK_END)  # shorter than what is hashed, if it was removed
-            if hashing.end > min(offset, old_size):
-                hashing = _Hashing()
-            is_next = hashing.end == offset
+            before = os.fstat(file.fileno())
+            if hashing.end > offset or not trace.fits(before):
+                hashing, trace = _Hashing(), _Trace()
+            is_next, filled = hashing.end == offset, trace.filled
             file.seek(offset)
             for start in range(piece.start, piece.end, _STEP):
                 data = _bytes_of(source, start, min(start + _STEP, piece.end))
-                write_sparsely(file, data, old_size)
+                filled += write_sparsely(file, data, before.st_size)
                 if is_next:
                     hashing.update(data)
             if file.seek(0, os.SEEK_END) < end:
                 file.truncate(end)
+            file.flush()
+            self._traces[index] = _Trace(_stamp(os.fstat(file.fileno())), filled)
             if not is_next:
                 hashing.early.add(offset, end)
             if hashing.early:
@@ -147,6 +168,10 @@ class Parts:
                 is_far_ahead = end - hashing.end > _WRITE_BACK_WINDOW
                 _write_back(file, end if is_far_ahead else hashing.end)
         self._hashing[index] = hashing
+
+
+def _stamp(status: os.stat_result) -> tuple[int, int, int]:
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def _write_back(file: BinaryIO, end: int) -> None:
