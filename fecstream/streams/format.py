@@ -64,7 +64,7 @@ class ReceiverProgress(NamedTuple):
     room: int
     """The bytes that it can take from there on."""
     holes: list[range]
-    """The first of the positions that it lacks, in order."""
+    """Positions that it lacks, in order. There may be others."""
 
     def encode(self) -> bytes:
         parts, at = [_PROGRESS.pack(_VERSION, self.position, self.room)], self.position

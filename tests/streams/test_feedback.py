@@ -4,12 +4,13 @@ import asyncio
 import contextlib
 import itertools
 import math
+import random
 
 import pytest
 
 from fecstream import Drop, NetworkError, open_receiver, open_sender
 from fecstream.emulation import open_proxy
-from fecstream.streams.format import RESENT
+from fecstream.streams.format import MAX_HOLES, RESENT
 from fecstream.wire.header import Kind
 from tests.forging import fields
 from tests.network import network_or_skip
@@ -160,6 +161,38 @@ def test_what_a_receiver_drops_itself_is_only_sent_again(is_overflow):
     after = world.sender.stats.repair_packets - world.sender.stats.resent_packets
     world.close()
     assert (after == before, world.outcome(station).missed) == (is_overflow, 0)
+
+
+def test_more_holes_than_fit_in_a_report_are_all_mended_in_one_round_trip():
+    world, count = Duplex(feedback=True, latency=0.4), 3 * MAX_HOLES
+    station = world.add_receiver(FAR)
+    world.send(500, 1000, size=20, burst=10)
+    scattered = set(range(500, 500 + 2 * count, 2))
+
+    def drop(packet):
+        kind, block, id, _ = fields(packet)
+        is_dropped = kind in (Kind.STREAM, Kind.LIVE_FRAME) and block + id in scattered
+        if is_dropped:
+            scattered.remove(block + id)
+            station.core.stats.drops[Drop.KERNEL] += 1  # so that it gets no other repair
+        return is_dropped
+
+    station.drop = drop
+    world.send(2 * count, 100_000, size=20, burst=100)
+    world.close()
+    assert not scattered
+    assert station.waits().max() < 0.25
+
+
+@pytest.mark.parametrize("lossy_from", [0, 1.5])
+def test_a_fast_stream_on_a_long_lossy_link_gets_repair_unasked(lossy_from):
+    world, chance = Duplex(feedback=True, latency=0.4), random.Random(1)
+    station = world.add_receiver(FAR)
+    station.drop = station.drop_report = lambda _: world.now > lossy_from and chance.random() < 0.3
+    world.send(1000, 1000, burst=10)
+    world.send(24_000, 12_000, burst=20)
+    world.close()
+    assert (len(station.arrivals), station.gaps) == (25_000, [])
 
 
 def test_a_flood_finds_the_rate_of_a_narrow_link():

@@ -4,6 +4,7 @@ import itertools
 import math
 import random
 from collections.abc import Callable
+from operator import attrgetter
 
 from fecstream.core import Transmit
 from fecstream.feedback.reporter import ALLOWANCE, SHARE, Reporter
@@ -46,6 +47,7 @@ class Reporting:
         self._buffer, self._cursor, self._room = buffer, cursor, room
         self._told, self._announced_at = ReceiverProgress(0, 0, []), -math.inf
         self._bytes_since_told, self._has_new_probe = 0, False
+        self._listed_until = 0  # by the last report, if it was full
 
     def receive(self, run: Run, origin: Address, now: float) -> None:
         before = self.reporter.probe
@@ -91,6 +93,11 @@ class Reporting:
         return self._told.encode()
 
     def _holes(self, position: int) -> list[range]:
+        """If they do not all fit they take turns, or the later ones would wait for round trips."""
         start = position if self.status.oldest == NO_PROMISE else max(position, self.status.oldest)
         end = min(self.status.settled, start + _FURTHEST_HOLE)
-        return list(itertools.islice(self._buffer.holes(start, end), MAX_HOLES))
+        turn = self._listed_until if start < self._listed_until < end else start
+        in_turn = itertools.chain(self._buffer.holes(turn, end), self._buffer.holes(start, turn))
+        holes = list(itertools.islice(in_turn, MAX_HOLES))
+        self._listed_until = holes[-1].stop if len(holes) == MAX_HOLES else 0
+        return sorted(holes, key=attrgetter("start"))

@@ -22,6 +22,7 @@ from fecstream.streams.sending.audience import Audience
 from fecstream.streams.sending.coding import Coder, Path
 from fecstream.streams.sending.floor import RateFloor
 from fecstream.streams.sending.redundancy import LossModel
+from fecstream.streams.sending.requests import RequestPolicy
 from fecstream.streams.sending.resending import Round, SentFrames
 from fecstream.values import Address
 from fecstream.wire.counters import Drop, PacketStats, drop
@@ -37,10 +38,7 @@ _SHORTEST_GAP, _LONGEST_GAP = 0.005, 0.025  # between probes, while answers are 
 _LOSSY, _ROOM_PER_PROBE = 0.02, 5000
 _REMEMBERED_PROBES = 2**13
 _MOST_RESENT = 2**16  # bytes at a time, since scattered frames are looked up one by one
-_ROUND_TRIPS_FOR_REQUESTS = 2.5
-_OVERFLOW_MEMORY = 2.0
 # As shares of the latency:
-_OVERDUE = 0.62  # frames whose fate is unknown for this long get repair after all
 _WINDOW_SETTLES = 0.5
 _LONGEST_ENDING = 1.5
 
@@ -89,11 +87,11 @@ class Control:
         self._settled, self._rate = coder.end, self._feedback.rate
         self._measured: LossModel | None = None
         self._is_on_request = self._is_resend_due = self._is_held_back = False
-        self._floor = RateFloor(now)
+        self._floor, self._requests = RateFloor(now), RequestPolicy()
         self._timeout = math.ceil(min(config.timeout, MAX_TIMEOUT)) if config.reliable else 0
         self._ended_at: float | None = None
         self._started = self._waiting_since = self._last_frame_at = now
-        self._probed_at = self._answered_at = self._overflowed_at = self._next_review = -math.inf
+        self._probed_at = self._next_review = -math.inf
         coder.follow(Path(needs_blocks=True))
 
     @property
@@ -187,7 +185,7 @@ class Control:
                 drop(self.report_stats, Drop.MALFORMED)
         self._review(now)
         if is_overflowing := self._audience.is_overflowing:
-            self._overflowed_at = now
+            self._requests.note_overflow(now)
         self._floor.note_path(self._audience.queue, self._stats.loss or 0, is_overflowing, now)
         if not feedback.have_reports_stopped:
             floor = self._floor.update(self._rate, self._stats.bytes, now)
@@ -215,7 +213,8 @@ class Control:
         probed = self._probes.get(heard.probe)
         if not probed or not self._audience.note(heard.receiver, progress.position, limit):
             return
-        self._answered_at = max(self._answered_at, probed.at)
+        in_flight = self._sent.end - self._sent.end_at(probed.at - self._gap)
+        self._requests.note_answer(probed.at, in_flight, _model_of(heard.receiver.loss), now)
         holes = [range(hole.start, min(hole.stop, probed.settled)) for hole in progress.holes]
         seconds, latency = heard.receiver.round_trip + self._gap, self.config.latency or math.inf
         self._sent.request(
@@ -271,11 +270,9 @@ class Control:
 
     def _are_requests_best(self, is_reported: bool, now: float) -> bool:
         if not (latency := self.config.latency):
-            # Repair for what a receiver drops itself would only make it drop more.
-            return is_reported and now < self._overflowed_at + _OVERFLOW_MEMORY
-        unanswered = now - max(self._answered_at, self._waiting_since)
-        has_time = _ROUND_TRIPS_FOR_REQUESTS * (self._feedback.round_trip or 0) <= latency
-        return has_time and unanswered < _OVERDUE * latency
+            return is_reported and self._requests.is_overflowing(now)
+        round_trip = self._feedback.round_trip or 0
+        return self._requests.are_best(latency, round_trip, self._waiting_since, now)
 
 
 def _model_of(loss: Loss) -> LossModel:
