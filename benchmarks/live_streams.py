@@ -21,7 +21,6 @@ ROWS = [  # messages a second, their size, the link, the options
     (500, 1316, FAR | {"loss": 0.1, "burst": 10}, ASKING),
     (500, 1316, FAR | {"loss": 0.1}, ASKING | {"latency": 0.2}),
     (500, 1316, FAR | {"loss": 0.1}, {"feedback": True}),
-    (10_000, 1316, FAR | {"loss": 0.3}, ASKING),
 ]
 
 

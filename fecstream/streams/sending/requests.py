@@ -21,7 +21,8 @@ class RequestPolicy:
     def note_answer(self, probed_at: float, in_flight: int, model: LossModel, now: float) -> None:
         """Repair hides holes, so count those that the frames `in_flight` would have without it."""
         self._answered_at = max(self._answered_at, probed_at)
-        if in_flight * model.loss / (1 - model.loss) / model.burst > MAX_HOLES:
+        holes_per_frame = min(model.loss / (1 - model.loss) / model.burst, 1 / 2)
+        if in_flight * holes_per_frame > MAX_HOLES:
             self._crowded_at = now
 
     def note_overflow(self, now: float) -> None:
