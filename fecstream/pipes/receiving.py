@@ -172,10 +172,13 @@ class PipeReceiver:
 
     def _describe_gap(self) -> str:
         stats = self._receiver.stats
-        cure = f"the link loses {stats.link_loss:.0%}: send with --feedback, or a higher --loss"
+        cause, cure = f"the link loses {stats.link_loss:.0%}", "a higher --loss"
         if stats.drops[Drop.SLOW_CONSUMER]:
-            cure = "the output is read too slowly: send with --feedback, or a lower --rate"
-        return f"data was lost after {self.bytes_written:,} bytes; {cure}"
+            cause, cure = "the output is read too slowly", "a lower --rate"
+        return (
+            f"data was lost after {self.bytes_written:,} bytes; {cause}: "
+            f"send with --feedback and no --latency, or with {cure}"
+        )
 
     def _describe_silence(self) -> str:
         if self._sender is not None:
