@@ -195,6 +195,29 @@ def test_a_fast_stream_on_a_long_lossy_link_gets_repair_unasked(lossy_from):
     assert (len(station.arrivals), station.gaps) == (25_000, [])
 
 
+@pytest.mark.parametrize(
+    ("delay", "is_overflow", "waits"),
+    [(0.001, True, True), (0.001, False, False), (0.02, True, False)],
+)
+def test_new_messages_wait_for_a_near_receiver_that_overflows(delay, is_overflow, waits):
+    world = Duplex(feedback=True, latency=0.4)
+    station = world.add_receiver({"delay": delay})
+
+    def drop(packet):
+        kind, block, id, _ = fields(packet)
+        is_frame = kind in (Kind.STREAM, Kind.LIVE_FRAME)
+        is_dropped = is_frame and block + id == 500 and world.now < 0.7
+        station.core.stats.drops[Drop.KERNEL] += is_dropped and is_overflow
+        return is_dropped
+
+    station.drop = drop
+    world.send(700, 1000, burst=10)
+    assert world.sender.stats.source_packets == pytest.approx(610 if waits else 700, abs=20)
+    world.send(300, 1000, burst=10)
+    world.close()
+    assert world.outcome(station).missed == 0
+
+
 def test_a_flood_finds_the_rate_of_a_narrow_link():
     world = Duplex(feedback=True)
     station = world.add_receiver({"delay": 0.02, "loss": 0.1, "rate": "8M"})

@@ -86,7 +86,7 @@ class Control:
         self._probes: dict[int, _Probed] = {}
         self._settled, self._rate = coder.end, self._feedback.rate
         self._measured: LossModel | None = None
-        self._is_on_request = self._is_resend_due = self._is_held_back = False
+        self._is_on_request = self._is_resend_due = self._is_held_back = self._must_wait = False
         self._floor, self._requests = RateFloor(now), RequestPolicy()
         self._timeout = math.ceil(min(config.timeout, MAX_TIMEOUT)) if config.reliable else 0
         self._ended_at: float | None = None
@@ -113,7 +113,7 @@ class Control:
         """The room that new frames may take."""
         if not self._audience:
             return 0 if self.config.reliable else math.inf
-        return self._audience.limit - self._sent.offset
+        return 0 if self._must_wait else self._audience.limit - self._sent.offset
 
     def may_end(self, now: float) -> bool:
         """Has every frame arrived, as far as waiting can bring that about?"""
@@ -166,9 +166,9 @@ class Control:
         transmit = feedback.poll_transmit(
             now, budget, lambda now, budget: self._resend(now, budget) or poll_new(now, budget)
         )
-        if transmit is None:
+        if transmit is None and not self._must_wait:
             self._floor.note_pause(now)
-        elif feedback.probes_sent > probes_before:
+        if feedback.probes_sent > probes_before:
             self._probed_at, self._probes[feedback.probes_sent] = now, _Probed(now, self._settled)
             self._offset_at_probe = self._sent.offset
             self._probes.pop(feedback.probes_sent - _REMEMBERED_PROBES, None)
@@ -189,6 +189,7 @@ class Control:
         self._floor.note_path(self._audience.queue, self._stats.loss or 0, is_overflowing, now)
         if not feedback.have_reports_stopped:
             floor = self._floor.update(self._rate, self._stats.bytes, now)
+            floor = 0 if self._must_wait else floor  # such an overflow is more than noise
             self._rate, self._is_held_back = max(feedback.rate, floor), floor < self._rate
         if loss := feedback.loss:
             self._measured, self._stats.loss = _model_of(loss), loss.share
@@ -265,6 +266,7 @@ class Control:
         is_reported = bool(self._audience) and not self._feedback.have_reports_stopped
         # In a group, one repair symbol mends many losses.
         self._is_on_request = len(self._audience) == 1 and self._are_requests_best(is_reported, now)
+        self._must_wait = self._is_on_request and self._is_receiver_behind(now)
         loss = _NO_REPAIR if self._is_on_request else self._measured if is_reported else None
         self._coder.follow(Path(loss, needs_blocks=not self._feedback.receivers))
 
@@ -273,6 +275,10 @@ class Control:
             return is_reported and self._requests.is_overflowing(now)
         round_trip = self._feedback.round_trip or 0
         return self._requests.are_best(latency, round_trip, self._waiting_since, now)
+
+    def _is_receiver_behind(self, now: float) -> bool:
+        latency, round_trip = self.config.latency or math.inf, self._feedback.round_trip or 0
+        return self._requests.must_wait(latency, round_trip, self._sent.oldest_sent_at, now)
 
 
 def _model_of(loss: Loss) -> LossModel:

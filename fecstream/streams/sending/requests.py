@@ -9,9 +9,11 @@ import math
 from fecstream.streams.format import MAX_HOLES
 from fecstream.streams.sending.redundancy import LossModel
 
-_ROUND_TRIPS = 2.5  # that must fit in the latency
-_OVERDUE = 0.62  # of the latency: frames whose fate is unknown for this long get repair after all
+_ROUND_TRIPS_TO_ASK, _ROUND_TRIPS_TO_WAIT = 2.5, 16  # that must fit in the latency
 _MEMORY = 2.0  # seconds, of an overflow or of too many holes
+# As shares of the latency:
+_OVERDUE = 0.62  # frames whose fate is unknown for this long get repair after all
+_LONGEST_LAG = 0.25  # of a receiver that overflows
 
 
 class RequestPolicy:
@@ -33,7 +35,12 @@ class RequestPolicy:
         return now < self._overflowed_at + _MEMORY
 
     def are_best(self, latency: float, round_trip: float, waiting_since: float, now: float) -> bool:
-        has_time = _ROUND_TRIPS * round_trip <= latency
+        has_time = _ROUND_TRIPS_TO_ASK * round_trip <= latency
         is_answering = now - max(self._answered_at, waiting_since) < _OVERDUE * latency
         is_crowded = now < self._crowded_at + _MEMORY
         return has_time and is_answering and (self.is_overflowing(now) or not is_crowded)
+
+    def must_wait(self, latency: float, round_trip: float, oldest_at: float, now: float) -> bool:
+        """Would new frames crowd out those asked for? On a long path, such a lag is usual."""
+        is_near = _ROUND_TRIPS_TO_WAIT * round_trip <= latency
+        return is_near and self.is_overflowing(now) and now > oldest_at + _LONGEST_LAG * latency
