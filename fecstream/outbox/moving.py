@@ -7,7 +7,7 @@ import os
 import shutil
 from pathlib import Path
 
-from fecstream.files.receiving.storage.disk import sync
+from fecstream.files.receiving.storage.disk import sync, version_of
 from fecstream.files.receiving.storage.placement import end_of_run, stem_of
 
 _DRAFT, _LEAVING = ".fecstream-copy.part", ".fecstream-leaving.part"
@@ -90,8 +90,7 @@ def _remove(source: str, sent: os.stat_result) -> bool:
 
 
 def _is_same(path: str, sent: os.stat_result) -> bool:
-    now = os.lstat(path)
-    return all(getattr(now, f) == getattr(sent, f) for f in ("st_ino", "st_size", "st_mtime_ns"))
+    return version_of(os.lstat(path)) == version_of(sent)
 
 
 def _rename_unless_taken(old: str, new: str) -> None:

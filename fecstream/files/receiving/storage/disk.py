@@ -8,6 +8,11 @@ from typing import BinaryIO
 _ZEROS = bytes(2**14)  # the shortest hole
 
 
+def version_of(status: os.stat_result) -> tuple[int, int, int]:
+    """Changes when a file is written or replaced, but not when it is renamed."""
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
 def write_sparsely(file: BinaryIO, data: memoryview, old_size: int) -> int:
     """Seek over zeros. Within the file's `old_size`, only if zeros are what it holds there.
 

@@ -16,7 +16,7 @@ from fecstream.files.hashing import feed
 from fecstream.files.layout import ceil_div
 from fecstream.files.manifest import Entry
 from fecstream.files.ranges import Ranges
-from fecstream.files.receiving.storage.disk import copy_attributes, sync, write_sparsely
+from fecstream.files.receiving.storage.disk import copy_attributes, sync, version_of, write_sparsely
 from fecstream.files.receiving.storage.state import SavedState
 from fecstream.packets import Bytes
 
@@ -37,13 +37,13 @@ class Slice(NamedTuple):
 class _Trace(NamedTuple):
     """How the last write left a part, to tell whether another program has changed it since."""
 
-    stamp: tuple[int, int, int] | None = None
+    version: tuple[int, int, int] | None = None
     filled: int = 0
-    """A cut during a write shows in no stamp, but the part then takes less room than this."""
+    """A cut during a write shows in no version, but the part then takes less room than this."""
 
     def fits(self, status: os.stat_result) -> bool:
         room = 512 * getattr(status, "st_blocks", self.filled)
-        return _stamp(status) == self.stamp and room >= self.filled
+        return version_of(status) == self.version and room >= self.filled
 
 
 @dataclass(slots=True)
@@ -159,7 +159,7 @@ class Parts:
             if file.seek(0, os.SEEK_END) < end:
                 file.truncate(end)
             file.flush()
-            self._traces[index] = _Trace(_stamp(os.fstat(file.fileno())), filled)
+            self._traces[index] = _Trace(version_of(os.fstat(file.fileno())), filled)
             if not is_next:
                 hashing.early.add(offset, end)
             if hashing.early:
@@ -168,10 +168,6 @@ class Parts:
                 is_far_ahead = end - hashing.end > _WRITE_BACK_WINDOW
                 _write_back(file, end if is_far_ahead else hashing.end)
         self._hashing[index] = hashing
-
-
-def _stamp(status: os.stat_result) -> tuple[int, int, int]:
-    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def _write_back(file: BinaryIO, end: int) -> None:
